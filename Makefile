@@ -1,0 +1,26 @@
+PYTHON ?= python3
+BIN := .venv/bin
+READY := .venv/.ready
+
+.PHONY: demo test lint table
+
+demo: $(READY)
+	$(BIN)/ground-station demo
+
+test: $(READY)
+	$(BIN)/pytest -q -n 3
+
+lint: $(READY)
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+# Run after changing the shipped model; a test fails until the two match.
+table: $(READY)
+	$(BIN)/ground-station build precompute_server/_model/quadcopter.toml -o edge_agent/_table/quadcopter.sqlite
+
+$(READY): pyproject.toml constraints.txt
+	$(PYTHON) -m venv .venv
+	$(BIN)/pip install --quiet --disable-pip-version-check -c constraints.txt -e ".[dev]"
+	touch $@
