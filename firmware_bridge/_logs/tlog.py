@@ -1,0 +1,116 @@
+"""Telemetry logs: records of a big-endian time in microseconds and one MAVLink frame."""
+
+import io
+import struct
+from collections.abc import Iterator
+from pathlib import Path
+from typing import BinaryIO
+
+from firmware_bridge._mavlink.framing import LONGEST_FRAME, MIRROR, SIGNATURE_BYTES, V1_START, V2_START, decode
+from firmware_bridge._mavlink.messages import LAYOUTS, Message
+from firmware_bridge._mavlink.translator import EARLIEST_UNIX_S, LATEST_UNIX_S, Translator
+from firmware_bridge._options import BridgeOptions
+from firmware_bridge._samples import Clock, LinkState, Sample
+
+_BLOCK_BYTES = 1 << 16
+_STAMP_BYTES = 8
+_LOOKAHEAD_BYTES = 2 * _STAMP_BYTES + LONGEST_FRAME + 1
+_JITTER_US = 2_000_000
+_LONGEST_GAP_US = 86_400_000_000  # A longer leap is a clock being set, not a pause in the log.
+_stamp_at = struct.Struct(">Q").unpack_from
+
+
+def recognises(head: bytes) -> bool:
+    """True if sound records make up some of the head. Frames without times, as from a serial port, do not."""
+    records = _Records(io.BytesIO(head))
+    stamps = [stamp for stamp, message in records if message is not None]
+    if len(stamps) < 3:
+        return bool(stamps) and records.lost_bytes < LONGEST_FRAME and stamps[0] < LATEST_UNIX_S * 1e6
+    steady = sum(0 <= stamps[i + 1] - stamps[i] < 30 * _JITTER_US for i in range(len(stamps) - 1))
+    return steady >= len(stamps) // 2 and sorted(stamps)[len(stamps) // 2] < LATEST_UNIX_S * 1e6
+
+
+def read(path: Path, options: BridgeOptions) -> Iterator[Sample]:
+    translator = Translator(options)
+    origin_us = latest_us = -1
+    t, clock_due = 0.0, True
+    with path.open("rb") as file:
+        records = _Records(file)
+        for stamp_us, message in records:
+            step_us = stamp_us - latest_us
+            if latest_us < 0:
+                origin_us = latest_us = stamp_us
+            elif not -_JITTER_US < step_us < _LONGEST_GAP_US:
+                origin_us, latest_us, clock_due = origin_us + step_us, stamp_us, True
+            elif step_us > 0:
+                latest_us, t = stamp_us, (stamp_us - origin_us) / 1e6
+            if message is None:
+                continue
+            yield from translator.translate(t, message)
+            if clock_due and translator.sender is not None:
+                clock_due = False
+                # The autopilot's time comes from satellites, and so beats the recorder's.
+                if not translator.has_clock and EARLIEST_UNIX_S < latest_us / 1e6 < LATEST_UNIX_S:
+                    yield Clock(t, latest_us / 1e6)
+    if translator.sender is None:
+        yield LinkState(t, str(path), "no_heartbeat", "The log has no autopilot heartbeat, so nothing in it was used.")
+    if records.lost_bytes:
+        problem = f"The log is damaged or cut short: {records.lost_bytes:,} bytes were unreadable. The rest was used."
+        yield LinkState(t, str(path), "damaged_log", problem)
+
+
+class _Records:
+    """Yields each record's time, and its message if it is one that we read."""
+
+    def __init__(self, file: BinaryIO) -> None:
+        self._file = file
+        self.lost_bytes = 0
+
+    def __iter__(self) -> Iterator[tuple[int, Message | None]]:
+        data, at, previous_us, more = b"", 0, -_JITTER_US, True
+        while more:
+            block = self._file.read(_BLOCK_BYTES)
+            data, at, more = data[at:] + block, 0, bool(block)
+            size = len(data)
+            data += b"" if more else bytes(_LOOKAHEAD_BYTES)
+            mirrored = data.translate(MIRROR)
+            limit = size - _LOOKAHEAD_BYTES if more else size
+            while at < limit:
+                after, message = _record(data, mirrored, at, size)
+                if after:
+                    (stamp_us,) = _stamp_at(data, at)
+                    if not -_JITTER_US < stamp_us - previous_us < _JITTER_US:
+                        # No checksum covers the time, so a leap needs the next record to agree with it.
+                        next_us = _stamp_at(data, after)[0] if after + _STAMP_BYTES <= size else stamp_us
+                        if message is None and not 0 <= next_us - stamp_us < _LONGEST_GAP_US:
+                            after = 0
+                        elif previous_us >= 0 and abs(next_us - previous_us) < abs(next_us - stamp_us):
+                            stamp_us = previous_us
+                if after:
+                    yield stamp_us, message
+                    at, previous_us = after, stamp_us
+                else:
+                    self.lost_bytes += 1
+                    at += 1
+
+
+def _record(data: bytes, mirrored: bytes, at: int, size: int) -> tuple[int, Message | None]:
+    """Where the record at `at` ends, or 0 if there is none, and its message."""
+    start = at + _STAMP_BYTES
+    if data[start] == V2_START and data[start + 2] <= 1:
+        body, signature = start + 10, SIGNATURE_BYTES * data[start + 2]
+        message_id = data[start + 7] | data[start + 8] << 8 | data[start + 9] << 16
+    elif data[start] == V1_START:
+        body, signature, message_id = start + 6, 0, data[start + 5]
+    else:
+        return 0, None
+    end = body + data[start + 1]
+    after = end + 2 + signature
+    if after > size:
+        return 0, None
+    if message_id in LAYOUTS:
+        message = decode(data, mirrored, start, body, end, message_id)
+        return (after if message else 0), message
+    # We cannot check a message that we do not know, so its length counts only if a record follows it.
+    followed = after == size or (data[after + _STAMP_BYTES] in (V1_START, V2_START) and data[after] == data[at])
+    return (after if followed else 0), None

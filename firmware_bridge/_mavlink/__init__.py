@@ -1,0 +1,1 @@
+"""MAVLink without I/O: frames, their meaning, and the few requests that we send."""

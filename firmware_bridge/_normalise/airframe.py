@@ -1,0 +1,193 @@
+"""From the autopilot's parameters to the motor count, the wiring, the output range and the cell count."""
+
+import math
+import re
+from collections.abc import Collection, Mapping
+
+from firmware_bridge._options import MAX_OUTPUTS, BridgeOptions
+from firmware_bridge._samples import MAX_MOTORS, Autopilot, Outputs, Vehicle, VibrationMetric
+
+BANK = 16
+"""Outputs are numbered through banks of 16: ArduPilot's 1-16 and 17-32, PX4's MAIN and AUX."""
+
+_PWM_RANGE = (1000.0, 2000.0)
+_PX4_DSHOT_RANGE = (0.0, 1999.0)
+_SHORTEST_PULSE_US = 800  # No PWM ESC takes less, so a smaller output is a DShot value.
+_PX4_BANKS = ("PWM_MAIN", "PWM_AUX")
+
+# ArduPilot's SERVOn_FUNCTION values for motors 1-16, and PX4's for motors 1-12.
+_ARDUPILOT_MOTORS = dict(zip((*range(33, 41), *range(82, 86), *range(160, 164)), range(1, 17), strict=True))
+_PX4_MOTORS = {100 + motor: motor for motor in range(1, 13)}
+_MOTORS_BY_FRAME_CLASS = {1: 4, 2: 6, 3: 8, 4: 8, 5: 6, 12: 12, 14: 10}
+_ARDUPILOT_DSHOT_TYPES = (4, 5, 6, 7)
+
+_USED = re.compile(
+    r"SERVO\d\d?_FUNCTION|FRAME_CLASS|MOT_PWM_(MIN|MAX|TYPE)|RC3_(MIN|MAX)|MOT_BAT_VOLT_MAX|ESC_TLM_MAV_OFS"
+    r"|BATT_OPTIONS|CA_ROTOR_COUNT|BAT1?_N_CELLS|PWM_((MAIN|AUX)_)?(FUNC|MIN|MAX|TIM)\d?\d?"
+)
+_BANNER = re.compile(r"(?:Ardu(?:Copter|Plane)|APM:(?:Copter|Plane)) V(\d+\.\d+(?:\.\d+)?)")
+
+
+def firmware_from_banner(text: str) -> str | None:
+    """The version in ArduPilot's greeting, always with three parts."""
+    match = _BANNER.match(text)
+    if match is None:
+        return None
+    return match[1] if match[1].count(".") == 2 else f"{match[1]}.0"
+
+
+def firmware_from_number(packed: int) -> str | None:
+    """The version in MAVLink's and ULog's packing: a byte each for major, minor, patch and release type."""
+    return f"{packed >> 24 & 255}.{packed >> 16 & 255}.{packed >> 8 & 255}" if packed >> 8 else None
+
+
+class Airframe:
+    """Collects what a source learns about its vehicle. Options win over parameters, and those over hints."""
+
+    def __init__(self, options: BridgeOptions, autopilot: Autopilot = "unknown") -> None:
+        self.autopilot = autopilot
+        self.firmware: str | None = None
+        self.measured_cells: int | None = None
+        self.parameters: dict[str, float] = {}
+        self.motor_outputs: tuple[int, ...] = ()
+        """The output, from 1, of each motor. Empty while the motor count is unknown."""
+        self.mapped = False
+        self._options = options
+        self._hinted_count: int | None = None
+        self._esc_outputs: tuple[int, ...] = ()
+        self._dshot_seen = False
+        self._ranges: list[tuple[float, float]] = []
+        self._announced: Vehicle | None = None
+        self._derive()
+
+    def set_parameter(self, name: str, value: float) -> None:
+        """Takes any parameter, and keeps only the few that matter."""
+        if _USED.fullmatch(name) and math.isfinite(value) and self.parameters.get(name) != value:
+            self.parameters[name] = value
+            self._derive()
+
+    def hint_motor_count(self, count: int | None) -> None:
+        if count != self._hinted_count:
+            self._hinted_count = count
+            self._derive()
+
+    def hint_esc_outputs(self, outputs: Collection[int]) -> None:
+        """The outputs that have an ESC reporting: without parameters, the best guess at where the motors are."""
+        if len(outputs) != len(self._esc_outputs):
+            self._esc_outputs = tuple(sorted(outputs))
+            self._derive()
+
+    def announce(self, t: float) -> list[Vehicle]:
+        """A Vehicle sample if anything has changed since the last one."""
+        count = len(self.motor_outputs) or None
+        vehicle = Vehicle(0.0, self.autopilot, self.firmware, count, self.mapped, self._cells())
+        if vehicle == self._announced:
+            return []
+        self._announced = vehicle
+        return [vehicle._replace(t=t)]
+
+    def outputs(self, t: float, raw: Mapping[int, float]) -> Outputs | None:
+        """Motor commands from raw values by output number; None if there is no motor among them."""
+        values = [raw.get(output) for output in self.motor_outputs]
+        if self.autopilot == "px4" and not self._dshot_seen and any(v and 1 < v < _SHORTEST_PULSE_US for v in values):
+            self._dshot_seen = True
+            self._derive()
+        motors = tuple(map(_command, values, self._ranges))
+        return Outputs(t, motors) if motors.count(None) < len(motors) else None
+
+    def older_than(self, major: int, minor: int) -> bool:
+        """False while the firmware is unknown."""
+        return self.firmware is not None and tuple(map(int, re.findall(r"\d+", self.firmware)[:2])) < (major, minor)
+
+    def vibration_metric(self) -> VibrationMetric:
+        if self.autopilot != "px4":
+            return "ardupilot"
+        # PX4 pull request 17965 turned a velocity change into an acceleration just after 1.12.
+        return "px4_legacy" if self.older_than(1, 13) else "px4"
+
+    def wanted_parameters(self) -> list[str]:
+        """What a live link should still ask for. The list grows as answers show where to look."""
+        if self.autopilot == "ardupilot":
+            names = ["FRAME_CLASS", "MOT_PWM_TYPE", "MOT_PWM_MIN", "MOT_PWM_MAX", "MOT_BAT_VOLT_MAX", "BATT_OPTIONS"]
+            names.append("ESC_TLM_MAV_OFS")
+            if not self.parameters.get("MOT_PWM_MAX"):
+                names += ["RC3_MIN", "RC3_MAX"]
+        elif self.autopilot == "px4":
+            names = ["CA_ROTOR_COUNT", "BAT1_N_CELLS"]
+            for output in self.motor_outputs if self.mapped else ():
+                bank, pin = _px4_pin(output)
+                names += [f"{bank}_MIN{pin}", f"{bank}_MAX{pin}", *(f"{bank}_TIM{timer}" for timer in range(4))]
+        else:
+            return []
+        if not self.mapped:
+            names += [self._function_name(output) for output in range(1, MAX_OUTPUTS + 1)]
+        return [name for name in dict.fromkeys(names) if name not in self.parameters]
+
+    def _derive(self) -> None:
+        wiring = self._wiring()
+        count = self._count(wiring)
+        motors = range(1, count + 1)
+        self.mapped = bool(self._options.motor_outputs) or (count > 0 and all(motor in wiring for motor in motors))
+        if self._options.motor_outputs:
+            self.motor_outputs = self._options.motor_outputs
+        elif self.mapped:
+            self.motor_outputs = tuple(wiring[motor] for motor in motors)
+        else:
+            self.motor_outputs = self._esc_outputs if len(self._esc_outputs) == count else tuple(motors)
+        self._ranges = [self._options.output_range or self._range(output) for output in self.motor_outputs]
+
+    def _function_name(self, output: int) -> str:
+        return "{}_FUNC{}".format(*_px4_pin(output)) if self.autopilot == "px4" else f"SERVO{output}_FUNCTION"
+
+    def _wiring(self) -> dict[int, int]:
+        """Output by motor number. A motor that is on two outputs gets the lower."""
+        motors = _PX4_MOTORS if self.autopilot == "px4" else _ARDUPILOT_MOTORS
+        functions = ((int(self.parameters.get(self._function_name(n), 0)), n) for n in range(MAX_OUTPUTS, 0, -1))
+        return {motors[function]: output for function, output in functions if function in motors}
+
+    def _count(self, wiring: Mapping[int, int]) -> int:
+        candidates = (
+            self._options.motor_count,
+            len(self._options.motor_outputs or ()),
+            _MOTORS_BY_FRAME_CLASS.get(int(self.parameters.get("FRAME_CLASS", 0))),
+            int(self.parameters.get("CA_ROTOR_COUNT", 0)),
+            self._hinted_count,
+            len(wiring),
+            len(self._esc_outputs),
+        )
+        return next((count for count in candidates if count and 0 < count <= MAX_MOTORS), 0)
+
+    def _range(self, output: int) -> tuple[float, float]:
+        if self.autopilot == "px4":
+            bank, pin = _px4_pin(output)
+            # Which pins share a timer depends on the board, so the timers decide only when they all agree.
+            timers = [value for name, value in self.parameters.items() if name.startswith(f"{bank}_TIM")]
+            if self._dshot_seen or (timers and max(timers) < -1):
+                return _PX4_DSHOT_RANGE
+            pairs = [(f"{bank}_MIN{pin}", f"{bank}_MAX{pin}"), (f"{bank}_MIN", f"{bank}_MAX"), ("PWM_MIN", "PWM_MAX")]
+        elif self.parameters.get("MOT_PWM_TYPE") in _ARDUPILOT_DSHOT_TYPES:
+            return _PWM_RANGE
+        else:
+            # Older ArduPilot leaves MOT_PWM_* at 0 and drives the motors over the throttle stick's range.
+            pairs = [("MOT_PWM_MIN", "MOT_PWM_MAX"), ("RC3_MIN", "RC3_MAX")]
+        ranges = ((self.parameters.get(low, 0.0), self.parameters.get(high, 0.0)) for low, high in pairs)
+        return next(((low, high) for low, high in ranges if 0 < low < high), _PWM_RANGE)
+
+    def _cells(self) -> int | None:
+        stated = self.parameters.get("BAT1_N_CELLS") or self.parameters.get("BAT_N_CELLS")
+        # ArduPilot has no cell count, but its set-up guide puts MOT_BAT_VOLT_MAX at 4.2 V a cell.
+        cells = self.measured_cells or stated or self.parameters.get("MOT_BAT_VOLT_MAX", 0.0) / 4.2
+        return round(cells) if 0.9 < cells < 33 and abs(cells - round(cells)) < 0.1 else None
+
+
+def _px4_pin(output: int) -> tuple[str, int]:
+    bank, pin = divmod(output - 1, BANK)
+    return _PX4_BANKS[bank % 2], pin + 1
+
+
+def _command(value: float | None, limits: tuple[float, float]) -> float | None:
+    low, high = limits
+    # On a PWM output, 0 means that there is no pulse to report. 65535 and NaN mean the same everywhere.
+    if value is None or not value < 65535 or (value == 0 and low > 0):
+        return None
+    return 0.0 if value <= low else 1.0 if value >= high else (value - low) / (high - low)

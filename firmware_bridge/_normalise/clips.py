@@ -1,0 +1,13 @@
+"""From cumulative accelerometer clip counters to new clips."""
+
+from collections.abc import Sequence
+
+
+class ClipCounter:
+    def __init__(self) -> None:
+        self._totals: Sequence[int] = ()
+
+    def new_clips(self, totals: Sequence[int]) -> int:
+        """The largest rise of any IMU's counter. Clips before the first call, or across a reset, are not new."""
+        before, self._totals = self._totals, tuple(totals)
+        return max([0, *(now - then for now, then in zip(totals, before, strict=False))])

@@ -1,0 +1,34 @@
+"""What the operator knows better than the telemetry does."""
+
+from dataclasses import dataclass
+
+from firmware_bridge._errors import InputError
+from firmware_bridge._samples import MAX_MOTORS
+
+MAX_OUTPUTS = 32
+
+
+@dataclass(frozen=True)
+class BridgeOptions:
+    """Each field overrides what would be detected. Raises InputError for values that no vehicle has."""
+
+    motor_count: int | None = None
+    motor_outputs: tuple[int, ...] | None = None
+    """The output, from 1, that drives motor 1, motor 2 and so on. PX4's AUX outputs start at 17."""
+    output_range: tuple[float, float] | None = None
+    """The raw output values of a stopped motor and of full throttle."""
+
+    def __post_init__(self) -> None:
+        count, outputs = self.motor_count, self.motor_outputs
+        if count is not None and not 1 <= count <= MAX_MOTORS:
+            raise InputError(f"motor_count is {count}: give a number from 1 to {MAX_MOTORS}")
+        if outputs is not None:
+            usable = {output for output in outputs if 1 <= output <= MAX_OUTPUTS}
+            if len(usable) != len(outputs) or not 1 <= len(outputs) <= MAX_MOTORS:
+                raise InputError(
+                    f"motor_outputs is {list(outputs)}: give each motor its own output, from 1 to {MAX_OUTPUTS}"
+                )
+            if count not in (None, len(outputs)):
+                raise InputError(f"motor_outputs has {len(outputs)} outputs for {count} motors: give one per motor")
+        if self.output_range is not None and not 0 < self.output_range[1] - self.output_range[0] < float("inf"):
+            raise InputError(f"output_range is {list(self.output_range)}: give the lower value first, as [1000, 2000]")
