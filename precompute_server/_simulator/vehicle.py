@@ -175,14 +175,14 @@ class Vehicle:
     def _fly(self, supply_v: float) -> None:
         if self.t >= self._next_leg_s:
             self._plan_leg()
-        torques = self._turn()
+        roll, pitch, yaw = self._turn()
         upright = math.cos(self.attitude_rad[0]) * math.cos(self.attitude_rad[1])
         glide_path_m = 1.3 * (self._land_by_s - self.t - 2)
         fastest_descent = 0.5 if self.height_m < 1.2 else 1.5
         climb_m_s = clamp(min(self._leg_height_m, glide_path_m) - self.height_m, -fastest_descent, 2.5)
         accel_m_s2 = clamp((climb_m_s - self.climb_m_s) / 0.6, -2.0, 2.5)
         lift = (1 + accel_m_s2 / GRAVITY_M_S2) / max(upright, 0.7) + self._gusts[0]
-        self._share_out(lift, *torques, supply_v=supply_v)
+        self._share_out(lift, roll, pitch, yaw, supply_v)
         self._move(upright)
 
     def _turn(self) -> list[float]:
