@@ -1,0 +1,85 @@
+"""Payloads as lines for a terminal. Anyone may have published them, so no field is trusted to be there or be sane."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+Payload = Mapping[str, Any]
+
+_MAX_TEXT = 400
+_MAX_NAMES = 4
+
+
+def plain(value: object) -> str:
+    """Text on one line, without the control and direction characters that a terminal would act on."""
+    text = " ".join(str(value).split())
+    text = "".join(filter(str.isprintable, text))
+    return text if len(text) <= _MAX_TEXT else text[: _MAX_TEXT - 3] + "..."
+
+
+def _number(value: object) -> float | None:
+    return float(value) if isinstance(value, int | float) and math.isfinite(value) else None
+
+
+def _mapping(value: object) -> Payload:
+    return value if isinstance(value, Mapping) else {}
+
+
+def _hours(hours: float) -> str:
+    return f"{hours:,.0f}" if hours >= 10 else f"{hours:.1f}"
+
+
+def line(t: object, label: str, text: str) -> str:
+    """The common layout: the time in seconds, what kind of line it is, and the text."""
+    seconds = _number(t)
+    return f"{'' if seconds is None else f'{seconds:.0f} s':>7}  {plain(label):<9} {plain(text)}"
+
+
+def _life(payload: Payload) -> str:
+    low, median, high = (_number(_mapping(payload.get("rul_hours")).get(key)) for key in ("p05", "p50", "p95"))
+    if median is None:
+        return "life unknown"
+    interval = "" if low is None or high is None else f" (90 %: {_hours(low)}-{_hours(high)})"
+    return f"life {_hours(median)} h{interval}"
+
+
+def health_line(payload: Payload) -> str:
+    parts = [str(payload.get("state", "unknown"))]
+    if (reliability := _number(payload.get("reliability"))) is not None:
+        # Rounded down: no vehicle is shown as more reliable than it is.
+        parts.append(f"reliability {math.floor(min(max(reliability, 0), 1) * 1e4) / 1e4:.4f}")
+    parts.append(_life(payload))
+    components = {name: _mapping(part) for name, part in _mapping(payload.get("components")).items()}
+    if components and all(part.get("basis") == "prior" for part in components.values()):
+        parts[-1] += " from priors"
+    for state in ("critical", "degraded", "unknown"):
+        names = [str(name) for name, part in components.items() if part.get("state") == state]
+        if names:
+            parts.append(f"{state}: {', '.join(names) if len(names) <= _MAX_NAMES else f'{len(names)} parts'}")
+    return line(payload.get("t"), "health", "; ".join(parts))
+
+
+def event_line(payload: Payload) -> str:
+    severity = str(payload.get("severity", "event"))
+    label = "cleared" if payload.get("state") == "cleared" else severity if severity == "info" else severity.upper()
+    text = f"{payload.get('component', 'vehicle')}: {payload.get('message') or payload.get('kind', 'no message')}"
+    return line(payload.get("t"), label, text)
+
+
+def status_line(payload: Payload) -> str:
+    if not payload.get("online"):
+        return line(None, "agent", "offline")
+    version, table = payload.get("version", "unknown"), str(payload.get("table", "unknown"))
+    return line(None, "agent", f"online, version {version}, table {table[:12]}")
+
+
+def flight_line(payload: Payload) -> str:
+    duration_s = _number(payload.get("duration_s"))
+    length = "" if duration_s is None else f", {duration_s:.0f} s long"
+    return line(payload.get("t"), "flight", f"summary of {payload.get('id', 'a flight')} received{length}")
+
+
+def describe(leaf: str, payload: Payload) -> str | None:
+    """The line for a payload from the topic that ends in `leaf`; None for a topic that is not for people."""
+    writer = {"health": health_line, "event": event_line, "status": status_line, "flight": flight_line}.get(leaf)
+    return writer(payload) if writer else None
