@@ -47,7 +47,7 @@ class Sensors:
 
     def vibration(self, t: float, _: int, fields: m.Fields) -> list[Sample]:
         axes = fields[3:4] if self._px4 else fields[1:4]  # PX4's x and y are gyro metrics.
-        if self._airframe.autopilot == "unknown" or not math.isfinite(sum(axes)) or max(axes) <= 0:
+        if self._airframe.autopilot == "unknown" or not math.isfinite(sum(axes)) or min(axes) < 0:
             return []
         return [Vibration(t, self._airframe.vibration_metric(), max(axes), self._clips.new_clips(fields[4:]))]
 
