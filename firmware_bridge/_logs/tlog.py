@@ -3,6 +3,7 @@
 import io
 import struct
 from collections.abc import Iterator
+from itertools import pairwise
 from pathlib import Path
 from typing import BinaryIO
 
@@ -24,10 +25,11 @@ def recognises(head: bytes) -> bool:
     """True if sound records make up some of the head. Frames without times, as from a serial port, do not."""
     records = _Records(io.BytesIO(head))
     stamps = [stamp for stamp, message in records if message is not None]
-    if len(stamps) < 3:
-        return bool(stamps) and records.lost_bytes < LONGEST_FRAME and stamps[0] < LATEST_UNIX_S * 1e6
-    steady = sum(0 <= stamps[i + 1] - stamps[i] < 30 * _JITTER_US for i in range(len(stamps) - 1))
-    return steady >= len(stamps) // 2 and sorted(stamps)[len(stamps) // 2] < LATEST_UNIX_S * 1e6
+    if not stamps or sorted(stamps)[len(stamps) // 2] > LATEST_UNIX_S * 1e6:
+        return False
+    # In a damaged head, times that tick forward show that the bytes before each frame really are times.
+    ticks = sum(0 < later - earlier < _JITTER_US for earlier, later in pairwise(stamps))
+    return records.lost_bytes < LONGEST_FRAME or ticks > len(stamps) / 10
 
 
 def read(path: Path, options: BridgeOptions) -> Iterator[Sample]:

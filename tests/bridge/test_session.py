@@ -1,0 +1,104 @@
+import random
+
+import pytest
+from pytest import approx
+
+from firmware_bridge import _samples as s
+from firmware_bridge._mavlink.session import MavlinkSession
+from firmware_bridge._options import BridgeOptions
+from tests.support.mavlink import ARDUPILOT, PX4, attitude, dialect, heartbeat, only, parameter, parse, servos
+
+
+class Bench:
+    """A session on simulated time, facing an autopilot that streams at `hz` whatever it is asked."""
+
+    def __init__(self, autopilot=ARDUPILOT, baud=115200, parameters=()):
+        self.session = MavlinkSession(baud, BridgeOptions())
+        self.autopilot, self.parameters = autopilot, dict(parameters)
+        self.step, self.boot_s, self.sent, self.samples = 0, 100.0, [], []
+
+    def run(self, seconds, hz=0):
+        for _ in range(seconds * 10):
+            data = heartbeat(self.autopilot) if self.step % 10 == 0 else b""
+            if hz and self.step % (10 // hz) == 0:
+                data += attitude(self.boot_s) + servos([1500] * 4)
+            host_s = self.step / 10
+            if data:
+                self.samples += self.session.receive(host_s, data)
+            for message in parse(self.session.to_send(host_s)):
+                self.sent.append((host_s, message))
+                if (name := getattr(message, "param_id", None)) in self.parameters:
+                    self.samples += self.session.receive(host_s, parameter(name, self.parameters[name]))
+            self.step, self.boot_s = self.step + 1, self.boot_s + 0.1
+        return set(self.session.problems(self.step / 10))
+
+    def rate_requests(self):
+        return [(host_s, m) for host_s, m in self.sent if getattr(m, "command", 0) == 511]
+
+    def asked_for_attitude(self):
+        return [host_s for host_s, message in self.rate_requests() if message.param1 == 30]
+
+
+def test_noise_gets_no_reply_and_the_baud_rate_is_suggested():
+    session, rng = MavlinkSession(115200, BridgeOptions()), random.Random(4)
+    for step in range(100):
+        assert session.receive(step / 10, rng.randbytes(1000)) == []
+        assert session.to_send(step / 10) == b""
+    assert "baud" in session.problems(10)["noise"]
+
+
+def test_a_reopened_port_gets_nothing_until_it_speaks():
+    bench = Bench()
+    bench.run(2)
+    bench.session.connected(2.0)
+    assert bench.sent
+    assert bench.session.to_send(3.5) == b""
+
+
+def test_refused_requests_are_repeated_with_back_off_and_nothing_else_is_sent():
+    bench = Bench()
+    assert bench.run(130) == {"no_data"}
+    assert bench.asked_for_attitude() == approx([1, 5, 13, 29, 61, 125], abs=0.7)
+    kinds = {(m.get_type(), getattr(m, "command", None)) for _, m in bench.sent}
+    assert kinds == {("HEARTBEAT", None), ("PARAM_REQUEST_READ", None), ("COMMAND_LONG", 511), ("COMMAND_LONG", 512)}
+    assert {(m.get_srcSystem(), m.get_srcComponent()) for _, m in bench.sent} == {(1, 191)}
+
+
+def test_lowered_rates_are_noticed_and_asked_for_again():
+    bench = Bench()
+    assert bench.run(20, hz=10) == set()
+    assert bench.asked_for_attitude() == []
+    assert bench.run(10, hz=2) == {"low_rates"}
+    assert bench.asked_for_attitude()
+    assert bench.run(10, hz=10) == set()
+
+
+@pytest.mark.parametrize("autopilot", [ARDUPILOT, PX4])
+@pytest.mark.parametrize("baud", [9600, 57600, 115200])
+def test_rates_fit_half_the_wire(autopilot, baud):
+    bench = Bench(autopilot, baud)
+    bench.run(2)
+    sizes = {290: 46, 291: 57} | {key: kind.unpacker.size for key, kind in dialect.mavlink_map.items()}
+    load = sum((sizes[m.param1] + 12) * 1e6 / m.param2 for _, m in bench.rate_requests())
+    assert 0.3 < load / (baud / 10) < 0.5
+
+
+def test_wiring_is_read_and_read_again_after_a_reboot():
+    bench = Bench(parameters={f"SERVO{8 + n}_FUNCTION": 32 + n for n in range(1, 5)})
+    bench.run(40, hz=1)
+    assert only(s.Vehicle, bench.samples)[-1].motors_mapped
+    bench.boot_s, bench.parameters["SERVO9_FUNCTION"] = 2.0, 0
+    bench.run(3, hz=1)
+    assert not only(s.Vehicle, bench.samples)[-1].motors_mapped
+    assert bench.asked_for_attitude()[-1] == approx(41)
+    assert [reboot.t for reboot in only(s.Reboot, bench.samples)] == [approx(40, abs=0.6)]
+
+
+def test_a_buffered_burst_keeps_its_duration_and_silence_advances_time():
+    session = MavlinkSession(115200, BridgeOptions())
+    session.receive(0.0, heartbeat() + attitude(50))
+    silent_t = session.now(2.9)
+    burst = session.receive(3.0, b"".join(attitude(50 + n / 10) for n in range(1, 31)))
+    assert 2 < silent_t <= burst[0].t
+    assert burst[-1].t == approx(3)
+    assert session.now(63.0) == approx(63, abs=0.6)
