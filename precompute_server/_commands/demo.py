@@ -9,7 +9,7 @@ from firmware_bridge._errors import InputError, RotorwatchError
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
-        "--seconds", type=float, metavar="N", help="stop after N seconds (default: after one flight of about 70 s)"
+        "--seconds", type=float, metavar="N", help="stop after N seconds (default: after one flight of about 65 s)"
     )
     parser.add_argument(
         "--broker", metavar="URL", help="use this broker, mqtt[s]://HOST:PORT (default: an embedded one on loopback)"

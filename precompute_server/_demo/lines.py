@@ -4,6 +4,8 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
+from edge_agent._describe import hours
+
 Payload = Mapping[str, Any]
 
 _MAX_TEXT = 400
@@ -25,10 +27,6 @@ def _mapping(value: object) -> Payload:
     return value if isinstance(value, Mapping) else {}
 
 
-def _hours(hours: float) -> str:
-    return f"{hours:,.0f}" if hours >= 10 else f"{hours:.1f}"
-
-
 def line(t: object, label: str, text: str) -> str:
     """The common layout: the time in seconds, what kind of line it is, and the text."""
     seconds = _number(t)
@@ -39,8 +37,9 @@ def _life(payload: Payload) -> str:
     low, median, high = (_number(_mapping(payload.get("rul_hours")).get(key)) for key in ("p05", "p50", "p95"))
     if median is None:
         return "life unknown"
-    interval = "" if low is None or high is None else f" (90 %: {_hours(low)}-{_hours(high)})"
-    return f"life {_hours(median)} h{interval}"
+    interval = "" if low is None or high is None else f" (90 %: {hours(low)}-{hours(high)})"
+    bound = "at most " if payload.get("rul_is_upper_bound") else ""
+    return f"life {bound}{hours(median)} h{interval}"
 
 
 def health_line(payload: Payload) -> str:

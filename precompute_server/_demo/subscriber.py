@@ -5,11 +5,11 @@ import threading
 from collections import deque
 from collections.abc import Iterator
 
-import msgpack
 from paho.mqtt.client import Client, MQTTMessage
 from paho.mqtt.enums import CallbackAPIVersion
 from paho.mqtt.reasoncodes import ReasonCode
 
+from edge_agent._messages import decode, topic
 from edge_agent._mqtt.address import parse_broker
 from firmware_bridge._errors import InputError
 from precompute_server._demo.lines import Payload
@@ -21,7 +21,7 @@ _MAX_WAITING = 10_000
 class Subscriber:
     def __init__(self, url: str, vehicle: str) -> None:
         address = parse_broker(url)
-        self._prefix = f"rotorwatch/v1/{vehicle}/"
+        self._prefix = topic(vehicle, "")
         self._waiting: deque[MQTTMessage] = deque(maxlen=_MAX_WAITING)
         self._answered = threading.Event()
         self._refusal: str | None = None
@@ -42,15 +42,14 @@ class Subscriber:
             raise InputError(f"{place}: {self._refusal or 'no MQTT answer'}; {cure}")
 
     def take(self) -> Iterator[tuple[str, Payload]]:
-        """The last part of the topic, and the payload, of each msgpack map that has arrived."""
+        """The last part of the topic, and the payload, of each readable message that has arrived."""
         while self._waiting:
             message = self._waiting.popleft()
             try:
-                payload = msgpack.unpackb(message.payload)
+                payload = decode(message.payload)
             except ValueError:
                 continue
-            if isinstance(payload, dict):
-                yield message.topic.removeprefix(self._prefix), payload
+            yield message.topic.removeprefix(self._prefix), payload
 
     def clear_retained(self) -> None:
         """Leave no trace of the vehicle on the broker, if it can still be reached."""

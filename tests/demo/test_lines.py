@@ -12,8 +12,12 @@ def test_health_gives_the_interval_its_basis_and_the_parts_in_trouble():
     life = {"p05": 4.26, "p50": 120.4, "p95": 1300}
     payload = {"t": 12, "state": "degraded", "reliability": 0.99999, "rul_hours": life, "components": components}
     assert health_line(payload) == (
-        "   12 s  health    degraded; reliability 0.9999; life 120 h (90 %: 4.3-1,300) from priors; degraded: rotor.3"
+        "   12 s  health    degraded; reliability 0.9999; life 120 h (90 %: 4.26-1,300) from priors; degraded: rotor.3"
     )
+
+
+def test_a_life_that_is_only_an_upper_bound_says_so():
+    assert "life at most 12 h" in health_line({"rul_hours": {"p50": 12}, "rul_is_upper_bound": True})
 
 
 def test_missing_health_reads_as_unknown():
