@@ -29,7 +29,7 @@ def recognises(head: bytes) -> bool:
         return False
     # In a damaged head, times that tick forward show that the bytes before each frame really are times.
     ticks = sum(0 < later - earlier < _JITTER_US for earlier, later in pairwise(stamps))
-    return records.lost_bytes < LONGEST_FRAME or ticks > len(stamps) / 10
+    return records.lost_bytes < len(head) / 10 or ticks > len(stamps) / 10
 
 
 def read(path: Path, options: BridgeOptions) -> Iterator[Sample]:
