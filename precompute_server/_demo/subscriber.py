@@ -46,7 +46,7 @@ class Subscriber:
         while self._waiting:
             message = self._waiting.popleft()
             try:
-                payload = decode(message.payload)
+                payload = decode(bytes(message.payload))
             except ValueError:
                 continue
             yield message.topic.removeprefix(self._prefix), payload
