@@ -1,0 +1,3 @@
+"""The ground station. Its interface is the `ground-station` program; every module is internal."""
+
+__all__: list[str] = []

@@ -34,6 +34,9 @@ class SerialPort:
             wrong = not stat.S_ISCHR(os.stat(path).st_mode) or not self.open()
         except OSError as error:
             wrong = error.errno == errno.ENOTTY
+        # Folders under /dev come and go with their devices. Elsewhere, a missing folder is a mistake.
+        if not path.startswith("/dev/") and not os.path.isdir(os.path.dirname(path)) and not os.path.lexists(path):
+            raise InputError(f"{path}: no such device, nor a folder for it; give one such as /dev/ttyACM0")
         if wrong:
             raise InputError(f"{path}: not a serial device; give one such as /dev/ttyACM0, or use replay for a log")
 

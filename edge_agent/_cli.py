@@ -1,0 +1,13 @@
+"""The `edge-agent` program."""
+
+from edge_agent._commands.dispatch import dispatch
+
+COMMANDS = {
+    "run": "watch a vehicle's telemetry and publish its health over MQTT",
+    "replay": "run flight logs through the same pipeline",
+    "status": "print the vehicle's health",
+}
+
+
+def main(argv: list[str] | None = None) -> int:
+    return dispatch("edge-agent", "edge_agent._commands", COMMANDS, argv)

@@ -1,0 +1,54 @@
+"""The agent's optional configuration file. It holds only what cannot be detected, or corrects what was."""
+
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from firmware_bridge._errors import InputError
+from firmware_bridge._intake import Section, read_toml
+from firmware_bridge._options import BridgeOptions
+
+
+@dataclass(frozen=True)
+class Ratings:
+    battery_cells: int | None = None
+    pack_rated_a: float | None = None
+    esc_rated_a: float | None = None
+    max_rpm: float | None = None
+
+
+@dataclass(frozen=True)
+class Config:
+    bridge: BridgeOptions = field(default_factory=BridgeOptions)
+    ratings: Ratings = field(default_factory=Ratings)
+    json_payloads: bool = False
+
+
+def read_config(path: Path | None) -> Config:
+    if path is None:
+        return Config()
+    top = read_toml(path).only("vehicle", "ratings", "mqtt")
+    mqtt = top.section("mqtt").only("encoding")
+    return Config(
+        bridge=_bridge(top.section("vehicle")),
+        ratings=_ratings(top.section("ratings")),
+        json_payloads=mqtt.choice("encoding", ("msgpack", "json"), "msgpack") == "json",
+    )
+
+
+def _bridge(vehicle: Section) -> BridgeOptions:
+    vehicle.only("motor_count", "motor_outputs", "output_range")
+    count = vehicle.integer("motor_count") if "motor_count" in vehicle else None
+    outputs = vehicle.numbers("motor_outputs") if "motor_outputs" in vehicle else None
+    span = vehicle.interval("output_range") if "output_range" in vehicle else None
+    if outputs and not all(output.is_integer() for output in outputs):
+        raise vehicle.error("motor_outputs", "give whole numbers")
+    try:
+        return BridgeOptions(count, None if outputs is None else tuple(map(int, outputs)), span)
+    except InputError as error:
+        raise vehicle.error("", str(error)) from None
+
+
+def _ratings(section: Section) -> Ratings:
+    section.only("battery_cells", "pack_rated_a", "esc_rated_a", "max_rpm")
+    cells = section.integer("battery_cells", low=1, high=100) if "battery_cells" in section else None
+    return Ratings(cells, **{name: section.positive(name) for name in section if name != "battery_cells"})

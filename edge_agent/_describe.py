@@ -1,0 +1,54 @@
+"""Payloads as text for a terminal."""
+
+from typing import Any
+
+from edge_agent._wear.outlook import MAX_LIFE_HOURS
+from firmware_bridge._intake import printable
+
+_ENDINGS = {
+    "log_ended": ", still armed when the log ends",
+    "link_lost": ", until telemetry was lost",
+    "power_lost": ", until the agent lost power",
+    "reboot": ", until the autopilot restarted",
+}
+
+
+def hours(value: float) -> str:
+    if value >= MAX_LIFE_HOURS:
+        return "no limit"
+    return f"{value:,.0f}" if value >= 100 else f"{value:.3g}"
+
+
+def life(estimate: dict[str, Any]) -> str:
+    low, median, high = (hours(estimate["rul_hours"][key]) for key in ("p05", "p50", "p95"))
+    return f"{'at most ' * estimate.get('rul_is_upper_bound', False)}{median} h ({low} to {high})"
+
+
+def describe_event(event: dict[str, Any]) -> str:
+    label = event["severity"].upper() if event["state"] == "raised" else "cleared"
+    return printable(f"{event['t']:8.1f} s  {label:<8}  {event['component']}: {event['message']}", 600)
+
+
+def describe_flight(flight: dict[str, Any]) -> str:
+    alarms = ", ".join(f"{event['component']} {event['kind']}" for event in flight["events"]) or "none"
+    return printable(
+        f"Flight at {flight['t']:.1f} s: armed for {flight['duration_s']:.1f} s, {flight['air_s']:.0f} s in the air"
+        f"{_ENDINGS.get(flight['ended'], '')}. Alarms: {alarms}.",
+        600,
+    )
+
+
+def describe_health(health: dict[str, Any]) -> str:
+    lines = [
+        f"Vehicle: {health['state']} after {health['flight_hours']:.2f} flight hours.",
+        f"Reliability {health['reliability']:.4f}; first failure in {life(health)}.",
+        f"{'part':<12} {'state':<9} {'reliability':<12} {'life left (90 % interval)':<32} {'basis':<9} assumed factors",
+    ]
+    for name, part in health["components"].items():
+        figures = f"{part['state']:<9} {part['reliability']:<12.4f} {life(part):<32}"
+        lines.append(f"{name:<12} {figures} {part['basis']:<9} {', '.join(part['assumed']) or '-'}")
+    if any(part["basis"] == "prior" for part in health["components"].values()):
+        lines.append(
+            "A life whose basis is `prior` rests on the model's assumptions, not on measurements of this part."
+        )
+    return "\n".join(map(printable, lines))

@@ -1,0 +1,1 @@
+"""Anomaly checks. Each watches samples, and raises and clears alarms."""

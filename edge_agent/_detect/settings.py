@@ -1,0 +1,33 @@
+"""Detector settings. They travel in the table, so the ground can change them; a model sets them under [detectors]."""
+
+from dataclasses import dataclass, fields
+
+from edge_agent._table.records import Table
+from firmware_bridge._intake import Section
+
+
+@dataclass(frozen=True)
+class Settings:
+    """Every setting is a number above zero."""
+
+    value_hold_s: float = 3.0
+    """How long a factor must stay out of range, or back in it, to count."""
+    trajectory_ratio: float = 0.1
+    """Life at the present stress, over life at the expected stress, that counts as far shorter."""
+    trajectory_warning_hours: float = 10.0
+    """A life that is far shorter than expected is a warning below this, and information above it."""
+    power_min_change: float = 0.15
+    """The smallest lasting change in one rotor's power coefficient, against the others, that is reported."""
+    power_sigmas: float = 5.0
+    """The same limit in units of the noise that this rotor has shown. The larger of the two applies."""
+
+
+def read_settings(section: Section) -> Settings:
+    section.only(*(field.name for field in fields(Settings)))
+    return Settings(**{name: section.positive(name) for name in section})
+
+
+def table_settings(table: Table) -> Settings:
+    """A setting that this release does not know is passed over; one that the table lacks keeps its default."""
+    stated = Section(f"table {table.name}", "detectors", table.notes.get("detectors", {}))
+    return Settings(**{field.name: stated.positive(field.name) for field in fields(Settings) if field.name in stated})

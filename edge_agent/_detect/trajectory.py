@@ -1,0 +1,57 @@
+"""The thesis's trajectory check, life far shorter than expected, and the warning that a part is worn out."""
+
+import math
+
+import numpy as np
+
+from edge_agent._detect.alarms import Alarms, Finding, Severity
+from edge_agent._detect.settings import Settings
+from edge_agent._table.records import Floats
+from edge_agent._wear.ledger import Ledger
+from edge_agent._wear.outlook import life_quantiles
+
+_MEMORY_S = 60.0
+_LEAST_S = 30.0
+
+
+class TrajectoryCheck:
+    def __init__(self, alarms: Alarms, settings: Settings) -> None:
+        self._alarms = alarms
+        self._settings = settings
+        self._log_rates: Floats = np.zeros((1, 1))
+        self._seconds = 0.0
+
+    def update(self, ledger: Ledger, seconds: float, rates: Floats) -> None:
+        """After each stress segment. Averaging the logs keeps one violent second from counting as a trend."""
+        if self._log_rates.shape != rates.shape:
+            self._log_rates, self._seconds = np.zeros_like(rates), 0.0
+        self._seconds = self._seconds * math.exp(-seconds / _MEMORY_S) + seconds
+        self._log_rates += (np.log(np.maximum(rates, 1e-12)) - self._log_rates) * (seconds / self._seconds)
+        if self._seconds < _LEAST_S:
+            return
+        present = _median_lives(ledger, np.exp(self._log_rates))
+        expected = _median_lives(ledger, ledger.expected_rates)
+        for part, life, usual in zip(ledger.bank.parts, present, expected, strict=True):
+            if life < usual * self._settings.trajectory_ratio:
+                message = f"At this stress {part} would last about {life:.2g} h, against {usual:.0f} h expected."
+                severity: Severity = "warning" if life < self._settings.trajectory_warning_hours else "info"
+                evidence = {"life_hours": life, "expected_hours": usual}
+                self._alarms.raise_(Finding("trajectory", part, severity, message, evidence, "stress"))
+            elif life > 2 * usual * self._settings.trajectory_ratio:
+                self._alarms.clear("trajectory", part, f"The stress on {part} has eased.", "stress", life_hours=life)
+
+
+def check_wear(ledger: Ledger, alarms: Alarms) -> None:
+    for part, estimate in ledger.outlook().parts.items():
+        if estimate.state != "ok":
+            message = f"By its estimated wear, {part} is past its best; inspect it before the next flight."
+            evidence = {"reliability": estimate.reliability, "working": estimate.working}
+            alarms.raise_(Finding("worn", part, "warning", message, evidence))
+        elif estimate.working > 0.7 and estimate.reliability > 0.95:
+            alarms.clear("worn", part, f"The estimated wear of {part} is low again.")
+
+
+def _median_lives(ledger: Ledger, rates: Floats) -> list[float]:
+    lives = ledger.engine.part_lives(ledger.exposure, rates)
+    medians: list[float] = life_quantiles(np.array([life[1] for life in lives.values()]))[:, 1].tolist()
+    return medians

@@ -1,0 +1,63 @@
+"""The health payload."""
+
+from collections.abc import Collection, Iterable
+from typing import Any
+
+from edge_agent._wear.ledger import Ledger
+from edge_agent._wear.outlook import Estimate, Outlook
+
+_ORDER = ("ok", "unknown", "degraded", "critical")
+_ALARM_STATES = {"warning": "degraded", "critical": "critical"}
+_NOT_THE_VEHICLE = ("link", "agent", "autopilot")
+_ARM_PARTS = ("propeller", "rotor", "esc")
+
+
+def assess(
+    ledger: Ledger, outlook: Outlook, measured: Collection[str], alarms: Iterable[dict[str, Any]], has_data: bool
+) -> dict[str, Any]:
+    """Everything in the payload that does not change with the clock. `measured` names the gauges with a reading."""
+    alarms = [alarm for alarm in alarms if alarm["severity"] in _ALARM_STATES]
+    alarmed: dict[str, str] = {}
+    for alarm in alarms:
+        if alarm["component"] not in _NOT_THE_VEHICLE:
+            for part in parts_named(alarm["component"]):
+                alarmed[part] = _worst(alarmed.get(part, "ok"), _ALARM_STATES[alarm["severity"]])
+
+    components = {}
+    for part, estimate in outlook.parts.items():
+        gauges = ledger.bank.part_gauges[part]
+        assumed = [ledger.bank.gauges[key].factor.name for key in gauges if key not in measured]
+        blind = not has_data or 0 < len(gauges) == len(assumed)
+        components[part] = {
+            "state": _worst(estimate.state, alarmed.get(part, "ok"), "unknown" if blind else "ok"),
+            **_figures(estimate),
+            "basis": "prior",
+            "assumed": assumed,
+            "rul_is_upper_bound": not ledger.beyond_table.isdisjoint(gauges),
+        }
+    worn = ("degraded" for estimate in outlook.parts.values() if estimate.state != "ok")
+    return {
+        "table": ledger.bank.table.digest,
+        "state": _worst(outlook.system.state, *alarmed.values(), *worn) if has_data else "unknown",
+        **_figures(outlook.system),
+        "basis": "prior",
+        "rul_is_upper_bound": bool(ledger.beyond_table),
+        "components": components,
+        "functions": {name: round(estimate.reliability, 7) for name, estimate in outlook.functions.items()},
+        "alarms": [{key: alarm[key] for key in ("id", "kind", "component", "severity")} for alarm in alarms],
+    }
+
+
+def parts_named(component: str) -> list[str]:
+    """An alarm on an arm concerns each of its parts."""
+    kind, _, motor = component.partition(".")
+    return [f"{part}.{motor}" for part in _ARM_PARTS] if kind == "propulsion" and motor else [component]
+
+
+def _worst(*states: str) -> str:
+    return max(states, key=_ORDER.index)
+
+
+def _figures(estimate: Estimate) -> dict[str, Any]:
+    low, median, high = (float(f"{hours:.6g}") for hours in estimate.life_hours)
+    return {"reliability": round(estimate.reliability, 7), "rul_hours": {"p05": low, "p50": median, "p95": high}}

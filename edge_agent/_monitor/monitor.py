@@ -1,0 +1,264 @@
+"""One input's samples in; health, events, flight summaries and history out."""
+
+import math
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple
+
+from edge_agent._config import Config
+from edge_agent._detect.alarms import Alarms, Finding
+from edge_agent._detect.rotor_power import RotorPowerCheck
+from edge_agent._detect.settings import table_settings
+from edge_agent._detect.trajectory import TrajectoryCheck, check_wear
+from edge_agent._detect.values import ValueCheck
+from edge_agent._messages import Message, plain
+from edge_agent._monitor.health import assess
+from edge_agent._monitor.memory import Memory, pack_segment, segment_columns, unpack_segment
+from edge_agent._monitor.phase import Phase
+from edge_agent._monitor.segments import SegmentCutter, time_limit_s
+from edge_agent._monitor.signals import SignalMeter
+from edge_agent._wear.ledger import Ledger
+from edge_agent._wear.signals import Levels, Segment
+from firmware_bridge import _samples as samples
+
+SILENCE_S = 3.0
+"""With no sensor data for this long, health is unknown."""
+_LOST_S = 10.0
+_LONGEST_GAP_S = 60.0
+"""A flight carries on across a shorter gap, at its last known stress."""
+_MAX_SEGMENTS = 200
+"""A longer flight is summarised in several parts."""
+_SENSOR_DATA = {samples.Imu, samples.Vibration, samples.Escs, samples.Outputs, samples.Battery, samples.Attitude}
+
+
+class Output(NamedTuple):
+    messages: list[Message]
+    history: list[tuple[str, Segment]]
+    """New segments, each with the id of its flight."""
+
+
+class Monitor:
+    """`memory` is updated in place. Call `drain` for what has come out."""
+
+    def __init__(self, ledger: Ledger, memory: Memory, config: Config, live: bool = False) -> None:
+        self.ledger = ledger
+        self.memory = memory
+        self.t = 0.0
+        self.phase = Phase()
+        self.alarms = Alarms(memory.alarms, self._publish_event)
+        self._live = live
+        self._output = Output([], [])
+        self._vehicle = samples.Vehicle(0.0)
+        self._meter = SignalMeter(config.ratings, memory.hover)
+        self._cutter = SegmentCutter()
+        self._segments: list[Segment] = []
+        self._signals: Levels = {}
+        self._stress: Levels = {}
+        self._next_tick = -math.inf
+        self._started = self._last_data = self._counted = -math.inf
+        self._unix_offset: float | None = None
+        self._assessed: tuple[object, dict[str, Any]] = (None, {})
+        settings = table_settings(ledger.bank.table)
+        self._values = ValueCheck(self.alarms, settings)
+        self._trajectory = TrajectoryCheck(self.alarms, settings)
+        self._power = RotorPowerCheck(self.alarms, settings)
+        self._handlers: dict[type, list[Callable[[Any], None]]] = {}
+        for handlers in (self._own_handlers(), self.phase.handlers(), self._meter.handlers()):
+            for kind, handler in handlers.items():
+                self._handlers.setdefault(kind, []).append(handler)
+
+    def feed(self, batch: Iterable[samples.Sample]) -> None:
+        for sample in batch:
+            if sample.t >= self._next_tick:
+                self.advance(sample.t)
+            if sample.t > self.t:
+                self.t = sample.t
+            kind = type(sample)
+            if kind in _SENSOR_DATA:
+                self._last_data = self.t
+            for handler in self._handlers.get(kind, ()):
+                handler(sample)
+
+    def advance(self, t: float) -> None:
+        """Let time pass, with or without samples."""
+        if self._started == -math.inf:
+            self._started, self._next_tick = t, math.floor(t) + 1.0
+        for _ in range(int(_LONGEST_GAP_S + _LOST_S)):
+            if self._next_tick > t:
+                break
+            self.t = self._next_tick
+            self._next_tick += 1
+            self._tick()
+        self._next_tick = max(self._next_tick, math.floor(t) + 1.0)  # The rest of a long gap has nothing to say.
+        self.t = max(self.t, t)
+
+    def finish(self, reason: str) -> None:
+        """The input is over."""
+        self._end_flight(reason)
+        self._send("health", self.health())
+
+    def recover(self, segments: list[Segment]) -> None:
+        """Close the flight that the last run left open, given the segments that it had stored."""
+        if self.memory.flight:
+            self._segments = segments
+            if self.memory.open_segment:
+                self._record(unpack_segment(self.memory.open_segment))
+            self._summarise("power_lost")
+
+    def drain(self) -> Output:
+        output, self._output = self._output, Output([], [])
+        return output
+
+    def remember(self) -> Memory:
+        """The memory, brought up to this moment."""
+        self.memory.open_segment = pack_segment(self._cutter.peek()) if self._cutter.seconds else None
+        return self.memory
+
+    def health(self) -> dict[str, Any]:
+        outlook = self.ledger.outlook()
+        key = (outlook, self.memory.seq, self.memory.measured, self._has_data)
+        if key != self._assessed[0]:
+            alarms = self.alarms.open.values()
+            self._assessed = (key, assess(self.ledger, outlook, self.memory.measured, alarms, self._has_data))
+        hours = round(self.ledger.flight_hours + self._cutter.seconds / 3600, 7)
+        return {**self._stamp(), "flight_hours": hours, "armed": self.phase.armed, **self._assessed[1]}
+
+    @property
+    def _has_data(self) -> bool:
+        return self.t - self._last_data <= SILENCE_S
+
+    def _own_handlers(self) -> dict[type, Callable[[Any], None]]:
+        return {
+            samples.Vehicle: self._identify,
+            samples.Status: self._status,
+            samples.Clock: self._clock,
+            samples.Reboot: self._reboot,
+            samples.LinkState: self._link,
+        }
+
+    def _identify(self, vehicle: samples.Vehicle) -> None:
+        self._vehicle = vehicle
+        self._meter.detected_cells = vehicle.battery_cells
+        if vehicle.motor_count and vehicle.motor_count != self.memory.motor_count:
+            self._cut()
+            self.ledger = self.ledger.resized(vehicle.motor_count)
+            self.memory.motor_count = vehicle.motor_count
+            self._stress = {}
+
+    def _status(self, status: samples.Status) -> None:
+        if not status.armed:
+            self._end_flight("disarmed")
+        self.phase.update(status)
+        if status.armed and not self.memory.flight:
+            self._start_flight()
+
+    def _clock(self, clock: samples.Clock) -> None:
+        self._unix_offset = clock.unix_s - clock.t
+
+    def _reboot(self, _: samples.Reboot) -> None:
+        self._end_flight("reboot")
+
+    def _link(self, link: samples.LinkState) -> None:
+        if link.problem:
+            self.alarms.raise_(Finding(link.kind, "link", "info", link.problem, {"source": link.source}, link.source))
+        else:
+            self.alarms.clear(link.kind, "link", f"{link.source} is working again.", link.source)
+
+    def _tick(self) -> None:
+        if self._has_data:
+            self._signals = self._meter.read(self.t, self.phase.in_air)
+            self._stress = self.ledger.bank.stress(self._signals)
+            self.memory.measured = list(self._stress)
+            self._values.update(self.t, self.ledger.bank.gauges, self._signals, self._stress)
+            if self.phase.in_air:
+                self._power.update(self._signals, self.memory.motor_count)
+            self._count_flight_time(self.t)
+            if self._cutter.is_due(self.ledger.bank.gauges, time_limit_s(self.ledger.outlook().system.life_hours[0])):
+                self._cut()
+            if len(self._segments) >= _MAX_SEGMENTS:
+                self._summarise("continues")
+                self._start_flight()
+        self._watch_silence()
+        self._send("health", self.health())
+
+    def _watch_silence(self) -> None:
+        silent_s = self.t - max(self._last_data, self._started)
+        if self._has_data:
+            self.alarms.clear("no_data", "link", "Telemetry is arriving again.")
+        elif silent_s > _LOST_S:
+            message = f"No sensor data has arrived for {silent_s:.0f} s, so the vehicle's health is unknown."
+            finding = Finding("no_data", "link", "info", message, {"silent_s": silent_s})
+            self.alarms.raise_(finding._replace(severity="warning") if self._live and self.phase.in_air else finding)
+            if self.t - max(self._last_data, self._counted) > _LONGEST_GAP_S:
+                self._end_flight("link_lost")
+
+    def _start_flight(self) -> None:
+        self.memory.flight_count += 1
+        self._counted = self.t
+        identity = f"{self.memory.origin}-f{self.memory.flight_count}"
+        self.memory.flight = {"id": identity, **self._stamp(), "duration_s": 0.0, "air_s": 0.0, "events": []}
+
+    def _count_flight_time(self, until: float) -> None:
+        flight, seconds = self.memory.flight, until - self._counted
+        if flight and seconds > 0:
+            self._counted = until
+            self._cutter.add(seconds, self._signals, self._stress)
+            flight["duration_s"] += seconds
+            flight["air_s"] += seconds * self.phase.in_air
+            flight |= {"autopilot": self._vehicle.autopilot, "firmware": self._vehicle.firmware}
+            if flight["time"] is None and self._unix_offset is not None:
+                flight["time"] = round(flight["t"] + self._unix_offset, 3)
+
+    def _end_flight(self, reason: str) -> None:
+        if self.memory.flight:
+            self._count_flight_time(self.t if reason == "disarmed" else min(self.t, self._last_data))
+            self._cut()
+            self._summarise(reason)
+            self._meter.forget_pack()
+        self.phase.update(samples.Status(self.t, armed=False))
+
+    def _cut(self) -> None:
+        if self._cutter.seconds:
+            self._record(self._cutter.cut())
+
+    def _record(self, segment: Segment) -> None:
+        assert self.memory.flight
+        self._segments.append(segment)
+        self._output.history.append((self.memory.flight["id"], segment))
+        self._trajectory.update(self.ledger, segment.seconds, self.ledger.apply(segment))
+        check_wear(self.ledger, self.alarms)
+
+    def _summarise(self, ended: str) -> None:
+        flight, self.memory.flight, self.memory.open_segment = self.memory.flight, None, None
+        segments, self._segments = self._segments, []
+        if flight and segments:
+            flight |= {
+                "ended": ended,
+                "table": self.ledger.bank.table.digest,
+                "flight_hours": self.ledger.flight_hours,
+                "motor_count": self.memory.motor_count,
+                "segments": segment_columns(segments),
+                "indicators": {},
+            }
+            self._send("flight", plain(flight))
+
+    def _stamp(self) -> dict[str, Any]:
+        unix = None if self._unix_offset is None else round(self.t + self._unix_offset, 3)
+        return {"time": unix, "t": round(self.t, 3)}
+
+    def _publish_event(self, body: dict[str, Any]) -> dict[str, Any]:
+        self.memory.seq += 1
+        event = {
+            "id": f"{self.memory.origin}-{self.memory.seq}",
+            "seq": self.memory.seq,
+            **self._stamp(),
+            **plain(body),
+        }
+        flight = self.memory.flight
+        event["flight"] = flight and flight["id"]
+        if flight and event["state"] == "raised" and event["severity"] != "info" and len(flight["events"]) < 50:
+            flight["events"].append({key: event[key] for key in ("id", "t", "kind", "component", "severity")})
+        self._send("event", event)
+        return event
+
+    def _send(self, topic: str, payload: dict[str, Any]) -> None:
+        self._output.messages.append(Message(topic, payload))

@@ -1,0 +1,105 @@
+"""Boil samples down to one value a second for each signal, and add the vehicle's ratings."""
+
+from collections.abc import Callable
+from typing import Any
+
+from edge_agent._config import Ratings
+from edge_agent._wear.signals import MOTOR_SIGNALS, Level
+from firmware_bridge._samples import MAX_MOTORS, Battery, Environment, Escs, Outputs, Vibration
+
+_HOLD_S = 12.0  # PX4 sends some streams every ten seconds.
+_MOTOR_KEYS = {name: [f"{name}.{motor}" for motor in range(1, MAX_MOTORS + 1)] for name in MOTOR_SIGNALS}
+# Where each autopilot's own guidance stops calling vibration acceptable.
+_VIBRATION_LIMITS = {"ardupilot": 30.0, "px4": 4.905, "px4_legacy": 0.02}
+_CELL_COUNTS = (1, 2, 3, 4, 5, 6, 7, 8, 10, 12, 14, 16, 18, 20, 24, 28)
+_CELL_FULL_V = 4.2
+_CELL_HIGHEST_V = 4.4
+# Assumed: a multirotor hovers at half of its thrust, which is 0.5^0.5 of top speed and 0.5^1.5 of full current.
+_HOVER_SHARES = {
+    "max_rpm": ("rpm", 0.7),
+    "esc_rated_a": ("esc_current_a", 0.35),
+    "pack_rated_a": ("pack_current_a", 0.35),
+}
+_HOVER_LEARNING_S = 1800
+
+
+class SignalMeter:
+    def __init__(self, stated: Ratings, hover: dict[str, list[float]]) -> None:
+        """`hover` holds [seconds, mean] for each rating that is learnt, and is kept up to date in place."""
+        self.detected_cells: int | None = None
+        self._stated = stated
+        self._hover = hover
+        self._values: dict[str, list[float]] = {}
+        self._held: dict[str, tuple[float, Level]] = {}
+        self._highest_v = 0.0
+
+    def handlers(self) -> dict[type, Callable[[Any], None]]:
+        return {
+            Escs: self._escs,
+            Outputs: self._outputs,
+            Battery: self._battery,
+            Vibration: self._vibration,
+            Environment: self._environment,
+        }
+
+    def read(self, t: float, flying: bool) -> dict[str, Level]:
+        """The means since the last reading."""
+        for name, values in self._values.items():
+            self._held[name] = (t, Level(sum(values) / len(values)))
+        self._values = {}
+        signals = {name: level for name, (then, level) in self._held.items() if t - then <= _HOLD_S}
+        return signals | {name: Level(value) for name, value in self._ratings(signals, flying).items() if value}
+
+    def forget_pack(self) -> None:
+        """The next flight may be on a pack with other cells."""
+        self._highest_v = 0.0
+
+    def _ratings(self, signals: dict[str, Level], flying: bool) -> dict[str, float | None]:
+        ratings: dict[str, float | None] = {}
+        for rating, (signal, share) in _HOVER_SHARES.items():
+            seconds, mean = self._hover.get(rating, (0.0, 0.0))
+            if flying and seconds < _HOVER_LEARNING_S:
+                values = [signals[key].mean for key in _MOTOR_KEYS.get(signal, [signal]) if key in signals]
+                if sum(values) > 0:
+                    mean += (sum(values) / len(values) - mean) / (seconds + 1)
+                    self._hover[rating] = [seconds + 1, mean]
+            ratings[rating] = getattr(self._stated, rating) or mean / share
+        if "pack_voltage_v" in signals:
+            self._highest_v = max(self._highest_v, signals["pack_voltage_v"].mean)
+            guess = next((count for count in _CELL_COUNTS if self._highest_v <= count * _CELL_HIGHEST_V), 0)
+            ratings["pack_full_v"] = (self._stated.battery_cells or self.detected_cells or guess) * _CELL_FULL_V
+        return ratings
+
+    def _add(self, name: str, value: float | None) -> None:
+        if value is not None:
+            values = self._values.setdefault(name, [])
+            if len(values) < 2000:  # Samples may pile up if their clock stands still.
+                values.append(value)
+
+    def _escs(self, sample: Escs) -> None:
+        for index, esc in enumerate(sample.motors):
+            if esc is not None:
+                self._add(_MOTOR_KEYS["rpm"][index], esc.rpm)
+                self._add(_MOTOR_KEYS["esc_current_a"][index], esc.current_a)
+                self._add(_MOTOR_KEYS["esc_voltage_v"][index], esc.voltage_v)
+                self._add(_MOTOR_KEYS["esc_c"][index], esc.temperature_c)
+
+    def _outputs(self, sample: Outputs) -> None:
+        for key, command in zip(_MOTOR_KEYS["command"], sample.motors, strict=False):
+            self._add(key, command)
+
+    def _battery(self, sample: Battery) -> None:
+        if sample.instance == 0:
+            self._add("pack_voltage_v", sample.voltage_v)
+            self._add("pack_current_a", sample.current_a)
+            self._add("pack_c", sample.temperature_c)
+
+    def _vibration(self, sample: Vibration) -> None:
+        self._add("vibration", sample.level)
+        self._add("vibration_limit", _VIBRATION_LIMITS[sample.metric])
+
+    def _environment(self, sample: Environment) -> None:
+        self._add("ambient_c", sample.ambient_c)
+        self._add("humidity_pct", sample.humidity_pct)
+        self._add("board_c", sample.board_c)
+        self._add("imu_c", sample.imu_c)

@@ -1,0 +1,1 @@
+"""The pre-computed table: its records and its SQLite file."""

@@ -1,0 +1,1 @@
+"""Wear, reliability and remaining life from a table. Values in, values out."""

@@ -1,0 +1,85 @@
+"""From exposure to reliability and remaining life, for every part, every function and the vehicle."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from edge_agent._table.records import SYSTEM, Floats, Table
+from edge_agent._wear.bank import Bank
+from edge_agent._wear.network import Network
+from firmware_bridge._errors import InputError
+
+MAX_LIFE_HOURS = 1e9
+"""Stands for "does not wear at this stress", since JSON has no infinity."""
+_QUANTILES = np.array([0.05, 0.5, 0.95])
+
+
+class Estimate(NamedTuple):
+    working: float
+    """The probability of being neither degraded nor failed."""
+    reliability: float
+    life_hours: tuple[float, float, float]
+    """The 5th, 50th and 95th percentiles of the life left, given that it has not failed."""
+
+    @property
+    def state(self) -> str:
+        if self.reliability < 0.5:
+            return "critical"
+        return "degraded" if self.working < 0.5 or self.reliability < 0.9 else "ok"
+
+
+class Outlook(NamedTuple):
+    parts: dict[str, Estimate]
+    functions: dict[str, Estimate]
+    system: Estimate
+
+
+class Engine:
+    """A table ready to run for one number of motors."""
+
+    def __init__(self, table: Table, motor_count: int) -> None:
+        self.bank = Bank(table, motor_count)
+        try:
+            self.network = Network(self.bank)
+        except ValueError as error:
+            raise InputError(f"table {table.name}: with {motor_count} motors, {error}; change the model") from None
+
+    def outlook(self, exposure: Floats, rates: Floats) -> Outlook:
+        """The state at this exposure, and the life left if wear goes on at these rates."""
+        chances, lives = self.chances(exposure), self.lives(exposure, rates)
+        means = np.array(list(chances.values())).mean(axis=2).tolist()
+        quantiles = life_quantiles(np.array([life[1] for life in lives.values()])).tolist()
+        estimates = {
+            name: Estimate(working, reliability, (low, median, high))
+            for name, (working, reliability), (low, median, high) in zip(chances, means, quantiles, strict=True)
+        }
+        system = estimates.pop(SYSTEM)
+        return Outlook({name: estimates.pop(name) for name in self.bank.parts}, estimates, system)
+
+    def chances(self, exposure: Floats) -> dict[str, Floats]:
+        """[working or not failed, draw] for every node."""
+        survival = self.bank.survival(exposure)
+        parts = {name: survival[:, rows].prod(axis=1) for name, rows in self.bank.parts.items()}
+        return parts | self.network.chances(parts)
+
+    def lives(self, exposure: Floats, rates: Floats) -> dict[str, Floats]:
+        """[hours until degraded or failed, draw] for every node."""
+        parts = self.part_lives(exposure, rates)
+        return parts | self.network.lives(parts)
+
+    def part_lives(self, exposure: Floats, rates: Floats) -> dict[str, Floats]:
+        hours = np.maximum(self.bank.limit - exposure, 0) / np.maximum(rates, 1e-200)
+        return {name: hours[:, rows].min(axis=1) for name, rows in self.bank.parts.items()}
+
+
+def life_quantiles(lives: Floats) -> Floats:
+    """For each line, the quantiles over the draws that have life left; zeros if none has."""
+    ordered = np.sort(np.minimum(lives, MAX_LIFE_HOURS), axis=1)
+    last = ordered.shape[1] - 1
+    spent = (ordered <= 0).sum(axis=1, keepdims=True)
+    position = np.clip(spent + _QUANTILES * (last + 1 - spent) - 0.5, np.minimum(spent, last), last)
+    cell = position.astype(np.intp)
+    below = np.take_along_axis(ordered, cell, axis=1)
+    above = np.take_along_axis(ordered, np.minimum(cell + 1, last), axis=1)
+    quantiles: Floats = below + (above - below) * (position - cell)
+    return quantiles

@@ -1,0 +1,1 @@
+"""The model file: a readable description of the five-level network."""

@@ -1,0 +1,71 @@
+"""Read the functions and the system of a model file."""
+
+from graphlib import CycleError, TopologicalSorter
+from itertools import product
+
+from edge_agent._table.records import STATES, SYSTEM, Component, Node
+from firmware_bridge._intake import Section, suggest
+
+_GATES = ("series", "parallel", "k_of_n", "table")
+_MAX_TABLE_INPUTS = 6
+
+
+def read_nodes(top: Section, functions: dict[str, Section], components: list[Component]) -> tuple[Node, ...]:
+    """Inputs first and the system last. With no [system], it needs everything that nothing else uses."""
+    parts = [component.name for component in components]
+    known = parts + list(functions)
+    for name in functions:
+        if name in parts:
+            raise functions[name].error("", "a component has the same name; rename one")
+    nodes = {name: _node(name, section, known) for name, section in functions.items()}
+    try:
+        order = list(TopologicalSorter({name: node.inputs for name, node in nodes.items()}).static_order())
+    except CycleError as error:
+        raise top.error("functions", f"{' -> '.join(error.args[1])} is a loop; remove one of its links") from None
+    if SYSTEM in top:
+        system = _node(SYSTEM, top.section(SYSTEM).only(*_GATES, "k", "rows"), known)
+    else:
+        system = Node(SYSTEM, tuple(name for name in known if all(name not in n.inputs for n in nodes.values())))
+    return (*(nodes[name] for name in order if name in nodes), system)
+
+
+def _node(name: str, section: Section, known: list[str]) -> Node:
+    section.only(*_GATES, "k", "rows", "per_motor")
+    gates = [gate for gate in _GATES if gate in section]
+    if len(gates) != 1:
+        raise section.error("", f'give one of {", ".join(_GATES)}, as in series = ["a", "b"]')
+    [gate] = gates
+    for key, owner in (("k", "k_of_n"), ("rows", "table")):
+        if key in section and gate != owner:
+            raise section.error(key, f"belongs with {owner}; remove it")
+    inputs = section.texts(gate)
+    if not inputs or len(set(inputs)) != len(inputs):
+        raise section.error(gate, "list at least one input, and each only once")
+    for item in inputs:
+        if item not in known:
+            raise section.error(gate, f"no component or function {item!r}; {suggest(item, known)}")
+    need = section.integer("k", low=1) if gate == "k_of_n" else 1 if gate == "parallel" else None
+    probabilities = _probabilities(section, len(inputs)) if gate == "table" else ()
+    return Node(name, tuple(inputs), section.flag("per_motor"), need, probabilities)
+
+
+def _probabilities(section: Section, input_count: int) -> tuple[tuple[float, ...], ...]:
+    """Each combination of input states takes the first row that matches it."""
+    if input_count > _MAX_TABLE_INPUTS:
+        raise section.error("table", f"has more than {_MAX_TABLE_INPUTS} inputs; group some in another function")
+    rows = []
+    for row in section.section_list("rows"):
+        when = row.only("when", "then").texts("when")
+        if len(when) != input_count or not set(when) <= {*STATES, "any"}:
+            raise row.error("when", f"give {input_count} states, each one of {', '.join(STATES)} or any")
+        then = row.numbers("then", len(STATES))
+        if min(then) < 0 or abs(sum(then) - 1) > 1e-6:
+            raise row.error("then", f"give the probabilities of {', '.join(STATES)}, adding up to 1")
+        rows.append((when, tuple(then)))
+    table = []
+    for states in product(STATES, repeat=input_count):
+        matches = [then for when, then in rows if all(a in ("any", b) for a, b in zip(when, states, strict=True))]
+        if not matches:
+            raise section.error("rows", f"no row covers {list(states)}; add one")
+        table.append(matches[0])
+    return tuple(table)

@@ -1,0 +1,56 @@
+"""A stress profile, and what it does to a vehicle, by the agent's own engine."""
+
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from edge_agent._monitor.health import assess
+from edge_agent._wear.bank import Bank
+from edge_agent._wear.ledger import Ledger
+from edge_agent._wear.signals import Level, Levels
+from firmware_bridge._errors import InputError
+from firmware_bridge._intake import open_sheet, suggest
+
+_MAX_HOURS = 1e9
+
+
+def read_profile(path: Path, bank: Bank) -> Iterator[tuple[float, Levels]]:
+    """Hours and stress, row by row. A column is a factor, or one arm's ("motor_load.2"); an empty cell is assumed."""
+    gauges: dict[str, list[str]] = {factor.name: [] for factor in bank.table.factors}
+    for key, gauge in bank.gauges.items():
+        gauges[gauge.factor.name].append(key)
+        if gauge.motor:
+            gauges[key] = [key]
+    with open_sheet(path, lambda keys: "hours" in keys, "`hours` and the table's factors") as sheet:
+        columns = {key: index for key, index in sorted(sheet.columns.items()) if key != "hours"}
+        for key in columns:
+            if key not in gauges:
+                raise InputError(f"{path}: header: the table has no factor {key!r}; {suggest(key, gauges)}")
+        empty = True
+        for row in sheet:
+            hours = sheet.number(row, sheet.columns["hours"])
+            if not 0 <= hours <= _MAX_HOURS:
+                raise sheet.error(row.line, f"hours is {hours:g}; give a duration from 0 to {_MAX_HOURS:g}")
+            values = {name: sheet.optional_number(row, index) for name, index in columns.items()}
+            yield hours, {key: Level(v) for name, v in values.items() if v is not None for key in gauges[name]}
+            empty = False
+    if empty:
+        raise InputError(f"{path}: has no rows under its header; add at least one")
+
+
+def predict(ledger: Ledger, profile: Iterator[tuple[float, Levels]]) -> dict[str, Any]:
+    """A health payload with `condition`. Life is projected at the last row's stress."""
+    stress: Levels = {}
+    rates = ledger.expected_rates
+    for hours, stress in profile:
+        rates = ledger.advance(hours, stress)
+    health = assess(ledger, ledger.engine.outlook(ledger.exposure, rates), stress, [], has_data=True)
+    means = ledger.bank.condition(ledger.exposure).mean(axis=1).tolist()
+    return {
+        "time": None,
+        "t": ledger.flight_hours * 3600,
+        "flight_hours": ledger.flight_hours,
+        **health,
+        "beyond_table": sorted(ledger.beyond_table),
+        "condition": {row.name: mean for row, mean in zip(ledger.bank.rows, means, strict=True)},
+    }

@@ -1,0 +1,90 @@
+import json
+
+import numpy as np
+import pytest
+
+from edge_agent._cli import main
+from edge_agent._config import Config
+from edge_agent._store.keeper import Keeper
+from edge_agent._store.state import State
+from tests.support import run, shared, wait_for
+from tests.support.daemon import Daemon, replayed, tlog_frames
+from tests.support.flying import hover, warnings
+from tests.support.models import shipped_table
+
+REAL_FLIGHT = "flights/real/quiver-mavlink/pt1_108.tlog"
+
+
+def exposure(folder):
+    return State(folder).ledger(shipped_table(), 4).exposure.mean(axis=1)
+
+
+def test_a_real_flight_from_serial_to_mosquitto(mosquitto, subscriber, tmp_path):
+    log = shared(REAL_FLIGHT)
+    with Daemon(mosquitto.url, tmp_path / "live") as daemon:
+        assert wait_for(lambda: subscriber.payloads("health"), "health")[0]["state"] == "unknown"
+        daemon.play(tlog_frames(log), speed=25)
+        wait_for(lambda: subscriber.payloads("flight"), "the flight summary")
+        assert daemon.stop() == 0
+    wait_for(lambda: [status["online"] for status in subscriber.payloads("status")] == [True, False], "the goodbye")
+
+    flying = [health for health in subscriber.payloads("health") if health["armed"]]
+    assert len(flying) >= 103
+    assert set(np.diff([health["t"] for health in flying])) == {1}
+    assert {(len(health["components"]), health["state"]) for health in flying[2:]} == {(18, "ok")}
+    assert not warnings(subscriber.payloads("event"))
+
+    replayed(log, "--state", tmp_path / "replayed")
+    assert exposure(tmp_path / "live") == pytest.approx(exposure(tmp_path / "replayed"), rel=0.02)
+    status = json.loads(run("edge-agent", "status", "--state", tmp_path / "live", "--json").stdout)
+    assert status["flight_hours"] * 3600 == pytest.approx(104.5, abs=1)
+
+
+def test_every_tlog_replays(capsys):
+    logs = sorted(shared("flights").rglob("*.tlog"))
+    assert len(logs) > 30
+    for log in logs:
+        assert main(["replay", str(log), "--json"]) == 0
+        assert json.loads(capsys.readouterr().out.splitlines()[-1])["topic"].endswith("/health")
+
+
+def test_a_power_cut_in_flight_loses_under_ten_seconds(tmp_path):
+    keeper = Keeper(State(tmp_path), shipped_table(), Config(), live=True)
+    for sample in hover(0, 95):
+        keeper.monitor.feed([sample])
+        keeper.drain()
+    for _ in range(2):
+        restarted = Keeper(State(tmp_path), shipped_table(), Config(), live=True)
+        assert 85 < restarted.monitor.health()["flight_hours"] * 3600 <= 95
+    [flight] = [message.payload for message in restarted.drain() if message.topic == "flight"]
+    assert flight["ended"] == "power_lost"
+    assert flight["duration_s"] == pytest.approx(sum(flight["segments"]["seconds"]))
+
+
+@pytest.mark.parametrize(
+    ("flag", "value"),
+    [
+        ("--source", __file__),
+        ("--source", "/no/such/folder/port"),
+        ("--source", "udpin:nonsense"),
+        ("--table", __file__),
+        ("--table", "absent.sqlite"),
+        ("--config", __file__),
+        ("--broker", "127.0.0.1"),
+        ("--vehicle", "a/#"),
+        ("--baud", "-1"),
+        ("--state", __file__),
+    ],
+)
+def test_a_wrong_flag_gives_one_line(tmp_path, mosquitto, flag, value):
+    flags = {
+        "--source": tmp_path / "port",
+        "--broker": mosquitto.url,
+        "--vehicle": "v",
+        "--state": tmp_path,
+        flag: value,
+    }
+    result = run("edge-agent", "run", *(f"{name}={text}" for name, text in flags.items()), timeout=20)
+    [line] = result.stderr.splitlines()
+    assert result.returncode == 2
+    assert value in line

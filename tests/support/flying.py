@@ -1,0 +1,36 @@
+"""Hand-made samples, and a monitor to feed them to."""
+
+from edge_agent._config import Config
+from edge_agent._monitor.memory import Memory
+from edge_agent._monitor.monitor import Monitor
+from edge_agent._wear.ledger import Ledger
+from firmware_bridge._samples import Battery, EscReading, Escs, Outputs, Status, Vehicle
+from tests.support.models import shipped_table
+
+
+def hover(start, end, *, armed=True, motors=4, esc_c=45.0, volts=15.5, amps=6.0, rpm=6000.0):
+    """A perfectly steady hover at 5 Hz."""
+    yield Vehicle(start, "ardupilot", "4.5.0", motors)
+    for step in range(round(start * 5), round(end * 5)):
+        t = step / 5
+        yield Status(t, armed, armed)
+        yield Outputs(t, (0.45 * armed,) * motors)
+        yield Escs(t, (EscReading(rpm * armed, volts, amps * armed, esc_c),) * motors)
+        yield Battery(t, 0, volts, amps * motors * armed)
+
+
+def new_monitor(table=None, config=None, live=False):
+    return Monitor(Ledger(table or shipped_table(), 4), Memory("test"), config or Config(), live)
+
+
+def outcome(monitor, *streams):
+    """Payloads by topic."""
+    for stream in streams:
+        monitor.feed(stream)
+    messages = monitor.drain().messages
+    return {leaf: [m.payload for m in messages if m.topic == leaf] for leaf in ("health", "event", "flight")}
+
+
+def warnings(events):
+    """Our own warnings and worse."""
+    return [e for e in events if e["state"] == "raised" and e["severity"] != "info" and e["component"] != "autopilot"]

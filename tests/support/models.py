@@ -1,0 +1,21 @@
+"""Small models, built in memory."""
+
+import functools
+import tempfile
+from pathlib import Path
+
+from edge_agent._table.file import from_bytes, load, to_bytes
+from precompute_server._build.builder import build_table
+from precompute_server._model.reader import read_model
+from tests.support import ROOT
+
+ELECTROMIGRATION = (ROOT / "examples/electromigration.toml").read_text(encoding="utf-8")
+shipped_table = functools.cache(load)
+
+
+@functools.cache
+def table_from(text):
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, "model.toml")
+        path.write_text(text, encoding="utf-8")
+        return from_bytes(to_bytes(build_table(read_model(path))), "test")
