@@ -1,0 +1,1 @@
+"""KISS, BLHeli_32 and AM32 ESC telemetry, read straight from a UART."""
