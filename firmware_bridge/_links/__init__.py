@@ -68,7 +68,7 @@ def open_source(spec: str, *, baud: int = 115200, protocol: str = "mavlink", opt
         raise InputError(f"source {spec!r}: MSP never speaks first; give a serial device or tcp:HOST:PORT")
     if not _BAUD_RANGE[0] <= baud <= _BAUD_RANGE[1]:
         raise InputError(f"source {spec!r}: {baud} is not a baud rate; give the port's own, such as 115200")
-    return Source(spec, _transport(spec, baud), _SESSIONS[protocol](baud, options))
+    return Source(spec, _transport(spec, baud), _SESSIONS[protocol](baud, options), asks=protocol == "msp")
 
 
 def _check_protocol(protocol: str) -> None:

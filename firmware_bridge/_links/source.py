@@ -54,10 +54,13 @@ class Session(Protocol):
 
 
 class Source:
-    def __init__(self, name: str, transport: Transport, session: Session) -> None:
+    """`asks` is for a protocol that sends only what is asked for: waiting must then not delay the next request."""
+
+    def __init__(self, name: str, transport: Transport, session: Session, *, asks: bool = False) -> None:
         self.name = name
         self.session = session
         self._transport = transport
+        self._asks = asks
         self._origin_s = time.monotonic()
         self._open = self._closed = False
         self._outage: str | None = None
@@ -70,7 +73,7 @@ class Source:
         """Waits at most `timeout_s` for samples. Trouble with the link comes as LinkState, never as an exception."""
         deadline_s = self._host_s() + timeout_s
         while not self._closed:
-            samples = self._read(min(deadline_s, self._host_s() + _TICK_S))
+            samples = self._read(min(deadline_s, self._tick_due_s if self._asks else self._host_s() + _TICK_S))
             if self._host_s() >= self._tick_due_s:
                 samples += self._tick()
             if samples or self._host_s() >= deadline_s:
