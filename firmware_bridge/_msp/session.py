@@ -10,6 +10,9 @@ _IDENTIFY_EVERY_S = 0.5
 
 
 class MspSession:
+    _variant: bytes | None
+    _translator: Translator | None
+
     def __init__(self, baud: int, options: BridgeOptions) -> None:
         self._baud = baud
         self._options = options
@@ -82,6 +85,6 @@ class MspSession:
         """What answers after a silence or a reopening may be another device."""
         self._framer = Framer()
         self._speaks_msp = False
-        self._variant: bytes | None = None
-        self._translator: Translator | None = None
+        self._variant = None
+        self._translator = None
         self._due_s: dict[Read, float] = {}
