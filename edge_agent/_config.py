@@ -3,8 +3,10 @@
 from dataclasses import dataclass, field
 from pathlib import Path
 
+from firmware_bridge._columns import Column, read_mapping
 from firmware_bridge._errors import InputError
 from firmware_bridge._intake import Section, read_toml
+from firmware_bridge._links import PROTOCOLS, SourceSpec
 from firmware_bridge._options import BridgeOptions
 
 
@@ -20,32 +22,44 @@ class Ratings:
 class Config:
     bridge: BridgeOptions = field(default_factory=BridgeOptions)
     ratings: Ratings = field(default_factory=Ratings)
+    sources: tuple[SourceSpec, ...] = ()
+    """Besides those on the command line."""
     json_payloads: bool = False
 
 
 def read_config(path: Path | None) -> Config:
     if path is None:
         return Config()
-    top = read_toml(path).only("vehicle", "ratings", "mqtt")
+    top = read_toml(path).only("vehicle", "ratings", "sources", "csv", "mqtt")
     mqtt = top.section("mqtt").only("encoding")
     return Config(
-        bridge=_bridge(top.section("vehicle")),
+        bridge=_bridge(top.section("vehicle"), read_mapping(top.section("csv"))),
+        sources=tuple(map(_source, top.section_list("sources"))),
         ratings=_ratings(top.section("ratings")),
         json_payloads=mqtt.choice("encoding", ("msgpack", "json"), "msgpack") == "json",
     )
 
 
-def _bridge(vehicle: Section) -> BridgeOptions:
-    vehicle.only("motor_count", "motor_outputs", "output_range")
+def _bridge(vehicle: Section, columns: tuple[Column, ...]) -> BridgeOptions:
+    vehicle.only("motor_count", "motor_outputs", "output_range", "motor_poles")
+    poles = vehicle.integer("motor_poles", low=2, high=200) if "motor_poles" in vehicle else None
     count = vehicle.integer("motor_count") if "motor_count" in vehicle else None
     outputs = vehicle.numbers("motor_outputs") if "motor_outputs" in vehicle else None
     span = vehicle.interval("output_range") if "output_range" in vehicle else None
     if outputs and not all(output.is_integer() for output in outputs):
         raise vehicle.error("motor_outputs", "give whole numbers")
     try:
-        return BridgeOptions(count, None if outputs is None else tuple(map(int, outputs)), span)
+        return BridgeOptions(count, None if outputs is None else tuple(map(int, outputs)), span, poles, columns)
     except InputError as error:
         raise vehicle.error("", str(error)) from None
+
+
+def _source(section: Section) -> SourceSpec:
+    section.only("source", "protocol", "baud", "motor")
+    motor = section.integer("motor", low=1) if "motor" in section else None
+    return SourceSpec(
+        section.text("source"), section.choice("protocol", PROTOCOLS), section.integer("baud", 115200), motor
+    )
 
 
 def _ratings(section: Section) -> Ratings:

@@ -38,14 +38,20 @@ def describe_flight(flight: dict[str, Any]) -> str:
     )
 
 
-def describe_health(health: dict[str, Any]) -> str:
+def describe_health(health: dict[str, Any], current: bool = True) -> str:
+    """With `current` false there is no telemetry to be had, so `unknown` would say nothing and is left out."""
+
+    def state(estimate: dict[str, Any]) -> str:
+        return str(estimate["state"]) if current or estimate["state"] != "unknown" else "-"
+
+    verdict = f"{health['state']}, " * current + f"{len(health['alarms'])} open alarms"
     lines = [
-        f"Vehicle: {health['state']} after {health['flight_hours']:.2f} flight hours.",
+        f"Vehicle: {verdict}, {health['flight_hours']:.2f} flight hours.",
         f"Reliability {health['reliability']:.4f}; first failure in {life(health)}.",
         f"{'part':<12} {'state':<9} {'reliability':<12} {'life left (90 % interval)':<32} {'basis':<9} assumed factors",
     ]
     for name, part in health["components"].items():
-        figures = f"{part['state']:<9} {part['reliability']:<12.4f} {life(part):<32}"
+        figures = f"{state(part):<9} {part['reliability']:<12.4f} {life(part):<32}"
         lines.append(f"{name:<12} {figures} {part['basis']:<9} {', '.join(part['assumed']) or '-'}")
     if any(part["basis"] == "prior" for part in health["components"].values()):
         lines.append(

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+from firmware_bridge._columns import Column
 from firmware_bridge._errors import InputError
 from firmware_bridge._samples import MAX_MOTORS
 
@@ -17,6 +18,10 @@ class BridgeOptions:
     """The output, from 1, that drives motor 1, motor 2 and so on. PX4's AUX outputs start at 17."""
     output_range: tuple[float, float] | None = None
     """The raw output values of a stopped motor and of full throttle."""
+    motor_poles: int | None = None
+    """Magnets in a motor, for ESCs that report electrical rpm."""
+    csv: tuple[Column, ...] = ()
+    """What the columns of a CSV log hold, where their names do not say."""
 
     def __post_init__(self) -> None:
         count, outputs = self.motor_count, self.motor_outputs

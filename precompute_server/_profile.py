@@ -1,5 +1,6 @@
 """A stress profile, and what it does to a vehicle, by the agent's own engine."""
 
+import re
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -12,6 +13,7 @@ from firmware_bridge._errors import InputError
 from firmware_bridge._intake import open_sheet, suggest
 
 _MAX_HOURS = 1e9
+_NUMERIC = re.compile(r"[-+−]?[.,]?\d[-+\d.,eE ]*")
 
 
 def read_profile(path: Path, bank: Bank) -> Iterator[tuple[float, Levels]]:
@@ -22,12 +24,13 @@ def read_profile(path: Path, bank: Bank) -> Iterator[tuple[float, Levels]]:
         if gauge.motor:
             gauges[key] = [key]
     with open_sheet(path, lambda keys: "hours" in keys, "`hours` and the table's factors") as sheet:
-        columns = {key: index for key, index in sorted(sheet.columns.items()) if key != "hours"}
-        for key in columns:
-            if key not in gauges:
-                raise InputError(f"{path}: header: the table has no factor {key!r}; {suggest(key, gauges)}")
+        columns = {key: index for key, index in sorted(sheet.columns.items()) if key in gauges}
+        others = {key: index for key, index in sheet.columns.items() if key not in gauges and key != "hours"}
         empty = True
         for row in sheet:
+            for key, index in others.items():  # Remarks may stand beside the factors; numbers mean a misspelt name.
+                if _NUMERIC.fullmatch(row.cells[index]):
+                    raise InputError(f"{path}: header: the table has no factor {key!r}; {suggest(key, gauges)}")
             hours = sheet.number(row, sheet.columns["hours"])
             if not 0 <= hours <= _MAX_HOURS:
                 raise sheet.error(row.line, f"hours is {hours:g}; give a duration from 0 to {_MAX_HOURS:g}")

@@ -3,6 +3,9 @@
 import argparse
 from pathlib import Path
 
+from edge_agent._config import Config
+from firmware_bridge._links import PROTOCOLS, SourceSpec
+
 
 def add_table_and_config(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--table", type=Path, metavar="FILE", help="default: the shipped table")
@@ -10,9 +13,23 @@ def add_table_and_config(parser: argparse.ArgumentParser) -> None:
 
 
 def add_source(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--source", required=True, help="a serial device, udpin:HOST:PORT or tcp:HOST:PORT")
+    parser.add_argument(
+        "--source",
+        required=True,
+        action="append",
+        help="a serial device, udpin:HOST:PORT or tcp:HOST:PORT; with kiss, one for each motor",
+    )
     parser.add_argument("--baud", type=int, default=115200, metavar="N", help="default: %(default)s")
-    parser.add_argument("--protocol", choices=("mavlink",), default="mavlink", help="default: %(default)s")
+    parser.add_argument("--protocol", choices=PROTOCOLS, default="mavlink", help="default: %(default)s")
+
+
+def source_specs(arguments: argparse.Namespace, config: Config) -> list[SourceSpec]:
+    numbered = arguments.protocol == "kiss"
+    specs = [
+        SourceSpec(source, arguments.protocol, arguments.baud, motor if numbered else None)
+        for motor, source in enumerate(arguments.source, 1)
+    ]
+    return [*specs, *config.sources]
 
 
 def add_json(parser: argparse.ArgumentParser) -> None:

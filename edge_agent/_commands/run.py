@@ -6,7 +6,7 @@ import threading
 from contextlib import ExitStack, closing
 from pathlib import Path
 
-from edge_agent._commands.options import add_source, add_table_and_config
+from edge_agent._commands.options import add_source, add_table_and_config, source_specs
 from edge_agent._config import read_config
 from edge_agent._describe import describe_event
 from edge_agent._messages import checked_vehicle
@@ -15,7 +15,7 @@ from edge_agent._mqtt.publisher import Publisher
 from edge_agent._store.keeper import Keeper
 from edge_agent._store.state import State
 from edge_agent._table.file import load
-from firmware_bridge._links import open_source
+from firmware_bridge._links import open_sources
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -33,7 +33,7 @@ def run(arguments: argparse.Namespace) -> None:
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, lambda *_: stop.set())
     with ExitStack() as stack:
-        source = open_source(arguments.source, baud=arguments.baud, protocol=arguments.protocol, options=config.bridge)
+        source = open_sources(source_specs(arguments, config), config.bridge)
         stack.callback(source.close)
         keeper = Keeper(stack.enter_context(closing(State(arguments.state))), table, config, live=True)
         publisher = stack.enter_context(closing(Publisher(broker, vehicle, table.digest, config.json_payloads)))

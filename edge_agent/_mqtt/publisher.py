@@ -32,7 +32,8 @@ class Publisher:
         with contextlib.suppress(RuntimeError, ValueError):
             self._announce(False).wait_for_publish(2)
         self._client.disconnect()
-        self._client.loop_stop()
+        with contextlib.suppress(AttributeError):  # paho trips if its thread ends during this call.
+            self._client.loop_stop()
 
     def _connected(self, *_: object) -> None:
         self._announce(True)

@@ -4,6 +4,7 @@ import secrets
 import sqlite3
 import zlib
 from collections.abc import Iterator
+from contextlib import AbstractContextManager
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -21,15 +22,18 @@ FILE_NAME = "state.sqlite"
 _SCHEMA = """
 CREATE TABLE IF NOT EXISTS documents (name TEXT PRIMARY KEY, body BLOB NOT NULL);
 CREATE TABLE IF NOT EXISTS history (id INTEGER PRIMARY KEY, flight TEXT NOT NULL, body BLOB NOT NULL);
+CREATE TABLE IF NOT EXISTS logs (sha256 TEXT PRIMARY KEY);
 CREATE INDEX IF NOT EXISTS history_by_flight ON history (flight);
 """
 
 
 class State:
-    def __init__(self, folder: Path) -> None:
+    def __init__(self, folder: Path | None) -> None:
+        """With no folder, nothing is kept."""
         try:
-            folder.mkdir(parents=True, exist_ok=True)
-            self._db = Database(folder / FILE_NAME, execute_plugins=False)
+            if folder:
+                folder.mkdir(parents=True, exist_ok=True)
+            self._db = Database(folder / FILE_NAME if folder else ":memory:", execute_plugins=False)
             self._db.enable_wal()
             self._db.executescript(_SCHEMA)
         except (OSError, sqlite3.Error) as error:
@@ -61,6 +65,13 @@ class State:
             self._put("memory", asdict(memory))
             if ledger:
                 self._put("ledger", ledger.snapshot())
+
+    def transaction(self) -> AbstractContextManager[object]:
+        return self._db.atomic()
+
+    def note_log(self, digest: str) -> bool:
+        """False if this log is in the history already."""
+        return bool(self._db.execute("INSERT OR IGNORE INTO logs VALUES (?)", [digest]).rowcount)
 
     def close(self) -> None:
         self._db.close()

@@ -19,6 +19,8 @@ _PREVIEW_LINES = 500
 _SEPARATORS = ",;\t|"
 _MISSING = frozenset({"", "nan", "na", "n/a", "#n/a", "null", "none", "-"})
 _TIDY = str.maketrans({"\u2212": "-", "\u00a0": " ", "\u202f": " ", "\u2019": " ", "'": " "})
+_TIDY |= {code + 0xFEE0: chr(code) for code in b"0123456789+,-."}  # Full-width forms.
+_PLAIN = re.compile(r"-?\d{1,20}(\.\d*)?")
 _COULD_BE_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
 _SPELLINGS = {
     mark: re.compile(rf"[-+]?(\d*|[1-9]\d{{0,2}}([{group} ]\d{{3}})+)([{mark}]\d*)?([eE][-+]?\d+)?")
@@ -74,13 +76,17 @@ class Sheet:
         self._mark = _decimal_mark(cell for _, cells in self._split(preview) for cell in cells)
 
     def __iter__(self) -> Iterator[Row]:
+        return self.rows(_refuse)
+
+    def rows(self, on_bad_row: Callable[[InputError], None]) -> Iterator[Row]:
         width = len(self.keys)
         last_named = max(self.columns.values())
         for line, cells in self._split(self._lines):
             if not any(cells) or cells == self.names or (cells[0].startswith("#") and not any(cells[1:])):
                 continue
             if any(cells[last_named + 1 :]):
-                raise self.error(line, "has more cells than the header; quote any cell that holds the separator")
+                on_bad_row(self.error(line, "has more cells than the header; quote any cell that holds the separator"))
+                continue
             yield Row(line, cells[:width] + [""] * (width - len(cells)))
 
     def number(self, row: Row, column: int) -> float:
@@ -91,7 +97,10 @@ class Sheet:
 
     def optional_number(self, row: Row, column: int) -> float | None:
         """None for an empty cell, or one that says that it has no value."""
-        cell = row.cells[column].translate(_TIDY).strip()
+        cell = row.cells[column]
+        if self._mark == "." and _PLAIN.fullmatch(cell):
+            return float(cell)
+        cell = cell.translate(_TIDY).strip()
         if cell.casefold() in _MISSING:
             return None
         mark = self._mark or ("," if "," in cell else ".")
@@ -115,6 +124,10 @@ class Sheet:
                 yield self._header_line + reader.line_num, [cell.strip() for cell in cells]
         except csv.Error as error:
             raise self.error(self._header_line + reader.line_num, f"{error}; look for an unclosed quote") from None
+
+
+def _refuse(error: InputError) -> None:
+    raise error
 
 
 def _bounded_lines(path: Path, file: TextIO) -> Iterator[str]:

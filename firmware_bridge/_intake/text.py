@@ -14,6 +14,7 @@ from firmware_bridge._errors import InputError
 
 _log = logging.getLogger(__name__)
 _BLOCK_BYTES = 1 << 16
+_CONTROLS = bytes([*range(1, 9), *range(14, 26), *range(27, 32)])
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -28,6 +29,13 @@ _NOT_WESTERN = re.compile(rb"[\x80-\xff]{3}|[\x81\x8d\x8f\x90\x9d]")
 def printable(text: str, limit: int = 300) -> str:
     """Somebody else's text, made safe for one line of a terminal."""
     return "".join(character if character.isprintable() else " " for character in text[:limit])
+
+
+def is_text(head: bytes) -> bool:
+    """Whether a file that starts so could be text in some encoding. Only UTF-16 and UTF-32 have zero bytes."""
+    head = head[:4096]
+    controls = len(head) - len(head.translate(None, _CONTROLS))
+    return head.startswith(tuple(mark for mark, _ in _MARKS)) or controls <= len(head) / 100
 
 
 def read_bytes(path: Path, max_bytes: int) -> bytes:

@@ -59,7 +59,8 @@ class Subscriber:
 
     def close(self) -> None:
         self._client.disconnect()
-        self._client.loop_stop()
+        with contextlib.suppress(AttributeError):  # paho trips if its thread ends during this call.
+            self._client.loop_stop()
 
     def _subscribe(self, reason: ReasonCode) -> None:
         if reason.is_failure:

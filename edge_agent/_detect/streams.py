@@ -1,0 +1,66 @@
+"""Which streams arrive, and so which checks can run."""
+
+from collections import Counter
+from collections.abc import Callable, Collection
+from typing import Any
+
+from firmware_bridge._samples import Attitude, Battery, Escs, Imu, Motion, Outputs, Status, Vibration
+
+STREAMS = (
+    "outputs",
+    "rpm",
+    "esc_current",
+    "esc_temperature",
+    "pack_voltage",
+    "pack_current",
+    "pack_temperature",
+    "cells",
+    "imu",
+    "vibration",
+    "attitude",
+    "altitude",
+    "landed_state",
+)
+NEEDS = {
+    "rotor_power": ("rpm", "esc_current"),
+}
+
+
+def blocked_checks(present: Collection[str]) -> dict[str, list[str]]:
+    """The checks that cannot run, each with the streams that it lacks."""
+    lacking = {check: [stream for stream in needs if stream not in present] for check, needs in NEEDS.items()}
+    return {check: streams for check, streams in lacking.items() if streams}
+
+
+class StreamCensus:
+    def __init__(self) -> None:
+        self.counts: Counter[str] = Counter()
+
+    def handlers(self) -> dict[type, Callable[[Any], None]]:
+        return {
+            Outputs: lambda _: self._count("outputs"),
+            Imu: lambda imu: self._count("imu", imu.instance == 0),
+            Vibration: lambda _: self._count("vibration"),
+            Attitude: lambda _: self._count("attitude"),
+            Motion: lambda motion: self._count("altitude", motion.altitude_m is not None),
+            Status: lambda status: self._count("landed_state", status.in_air is not None),
+            Escs: self._escs,
+            Battery: self._battery,
+        }
+
+    def _count(self, stream: str, present: bool = True) -> None:
+        if present:
+            self.counts[stream] += 1
+
+    def _escs(self, sample: Escs) -> None:
+        if esc := next((esc for esc in sample.motors if esc and not esc.stale), None):
+            self._count("rpm", esc.rpm is not None)
+            self._count("esc_current", esc.current_a is not None)
+            self._count("esc_temperature", esc.temperature_c is not None)
+
+    def _battery(self, sample: Battery) -> None:
+        if sample.instance == 0:
+            self._count("pack_voltage", sample.voltage_v is not None)
+            self._count("pack_current", sample.current_a is not None)
+            self._count("pack_temperature", sample.temperature_c is not None)
+            self._count("cells", bool(sample.cells_v))

@@ -1,0 +1,83 @@
+"""Add flight logs to a vehicle's state, each one wholly or not at all, and only once."""
+
+import hashlib
+import logging
+import re
+from collections.abc import Callable, Iterator, Sequence
+from itertools import islice
+from pathlib import Path
+from typing import NamedTuple
+
+from edge_agent._config import Config
+from edge_agent._messages import Message
+from edge_agent._store.keeper import Keeper
+from edge_agent._store.state import State
+from edge_agent._table.records import Table
+from firmware_bridge._errors import InputError
+from firmware_bridge._intake import printable
+from firmware_bridge._logs import read_log
+
+_BATCH = 2000
+_log = logging.getLogger(__name__)
+
+
+class LogFile(NamedTuple):
+    path: Path
+    named: bool
+    """The user named this very file. A folder may hold other things beside logs."""
+
+
+def find_logs(paths: Sequence[Path], config: Config) -> list[LogFile]:
+    """Files in the order given; a folder's files in the order of their names, with 9 before 10."""
+    logs = []
+    for path in paths:
+        if path.is_dir():
+            found = [file for file in path.rglob("*") if file.is_file() and not file.name.startswith(".")]
+            logs += [LogFile(file, False) for file in sorted(found, key=_natural_order)]
+        else:
+            read_log(path, config.bridge)  # A wrong name fails before anything is imported.
+            logs.append(LogFile(path, True))
+    return logs
+
+
+def import_logs(
+    logs: Sequence[LogFile], state: State, table: Table, config: Config, show: Callable[[Path, Message], None]
+) -> Iterator[tuple[Path, bool]]:
+    """Yields each log once it is stored, and whether it was new. Raises InputError if there was no log at all."""
+    found = False
+    for path, named in logs:
+        try:
+            new = _import(path, state, table, config, show)
+        except InputError as error:
+            if named:
+                raise
+            _log.warning("skipped %s", printable(str(error), 600))
+            continue
+        found = True
+        yield path, new
+    if not found:
+        raise InputError("no flight log was found; give .tlog, .bin, .ulg or CSV files, or a folder of them")
+
+
+def _import(path: Path, state: State, table: Table, config: Config, show: Callable[[Path, Message], None]) -> bool:
+    samples = read_log(path, config.bridge)
+    with path.open("rb") as file:
+        digest = hashlib.file_digest(file, "sha256").hexdigest()
+    with state.transaction():
+        if not state.note_log(digest):
+            return False
+        keeper = Keeper(state, table, config, live=False)
+        more = True
+        while more:
+            batch = list(islice(samples, _BATCH))
+            keeper.monitor.feed(batch)
+            if not (more := len(batch) == _BATCH):
+                keeper.monitor.finish("log_ended")
+            for message in keeper.drain():
+                show(path, message)
+        keeper.save()
+    return True
+
+
+def _natural_order(path: Path) -> list[str]:
+    return [re.sub(r"\d+", lambda digits: digits[0].zfill(20), part) for part in path.parts]
