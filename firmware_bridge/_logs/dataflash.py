@@ -29,6 +29,7 @@ from firmware_bridge._samples import (
 _FMT_START = MARKER + b"\x80"
 _FMT_RUN = re.compile(b"(?:%s..[A-Z].{83}){3}" % _FMT_START, re.DOTALL)
 _SECTOR_BYTES = 512
+_PAUSE_S = 10.0  # Assumed: longer than a slow card stalls.
 
 # EV records, by ArduPilot's LogEvent.
 _ARMED_BY_EVENT: dict[float, bool] = {10: True, 11: False}
@@ -72,6 +73,12 @@ def _samples(path: Path, options: BridgeOptions) -> Iterator[Sample]:
             if record.layout.name in ("EV", "ARM"):
                 handlers[record.layout.name](t, record)
             continue
+        if started and stamp - t > _PAUSE_S and state.armed and state.in_air is False:
+            # Logging pauses only while disarmed, and misses the arming that resumes it.
+            state.armed = False
+            yield from state.status(t)
+            state.armed = True
+            yield from state.status(stamp)
         t = max(t, stamp)
         if not started:
             started = True

@@ -30,6 +30,7 @@ _BODIES = {
     _SUBSCRIPTION: re.compile(rb"[\0-\x0f]..[a-z]\w{2,80}", re.DOTALL),
 }
 _CHAIN = 3
+_LONGEST_GUESS_BYTES = 256  # Noise can pass for a message by ending where a real one does. This bounds the loss.
 _LOOKAHEAD_BYTES = _CHAIN * (3 + 65535)
 _BLOCK_BYTES = 1 << 19
 _BATCH_BYTES = 1 << 19
@@ -109,21 +110,21 @@ def _messages(path: Path, damage: Damage) -> Iterator[bytes]:
         header = file.read(len(_FILE_HEADER))
         if len(header) < len(_FILE_HEADER) or not header.startswith(MAGIC):
             damage.lost_bytes += len(header)
-        data, at, more = b"", 0, True
+        data, at, more, in_step = b"", 0, True, True
         while more:
             block = file.read(_BLOCK_BYTES)
             data, at, more = data[at:] + block, 0, bool(block)
             limit = len(data) - _LOOKAHEAD_BYTES if more else len(data)
             while at < limit:
                 end = _end(data, at)
-                if 0 < end <= len(data) and _is_sound(data, at, end, sizes):
+                if 0 < end <= len(data) and _is_sound(data, at, end, sizes, in_step):
                     if data[at + 2] == _DATA:
                         sizes[data[at + 3 : at + 5]] = end - at
                     yield data[at:end]
-                    at = end
+                    at, in_step = end, True
                 else:
                     damage.lost_bytes += 1
-                    at += 1
+                    at, in_step = at + 1, False
 
 
 def _end(data: bytes, at: int) -> int:
@@ -134,13 +135,15 @@ def _end(data: bytes, at: int) -> int:
     return at + 3 + size if size >= 2 else 0
 
 
-def _is_sound(data: bytes, at: int, end: int, sizes: dict[bytes, int]) -> bool:
+def _is_sound(data: bytes, at: int, end: int, sizes: dict[bytes, int], in_step: bool) -> bool:
     """There is no marker to look for, so a message needs a familiar shape, or more messages right behind it."""
     kind = data[at + 2]
     if kind == _DATA and (size := sizes.get(data[at + 3 : at + 5])):
         return size == end - at
     if kind in _BODIES:
         return _BODIES[kind].fullmatch(data, at + 3, end) is not None
+    if not in_step and end - at > _LONGEST_GUESS_BYTES:
+        return False
     for _ in range(_CHAIN - 1):
         if end + 3 > len(data):
             return True
