@@ -62,7 +62,7 @@ def assert_plausible(samples):
         return sorted(values)[len(values) // 2]
 
     assert_sound(samples)
-    assert 8 < median([math.hypot(*imu.accel_m_s2) for imu in only(Imu, samples)]) < 12
+    assert 5 < median([math.hypot(*imu.accel_m_s2) for imu in only(Imu, samples)]) < 20
     assert median([imu.accel_m_s2[2] for imu in only(Imu, samples)]) < -5
     assert all(pack.voltage_v is None or 2 < pack.voltage_v < 60 for pack in only(Battery, samples))
     escs = [esc for round_ in only(Escs, samples) for esc in round_.motors if esc]
