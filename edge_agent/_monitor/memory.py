@@ -19,6 +19,9 @@ class Memory:
     motor_count: int = DEFAULT_MOTORS
     alarms: dict[str, dict[str, Any]] = field(default_factory=dict)
     hover: dict[str, list[float]] = field(default_factory=dict)
+    firmware: str | None = None
+    """The autopilot and version that the baselines were learnt under."""
+    baselines: dict[str, dict[str, Any]] = field(default_factory=dict)
     measured: list[str] = field(default_factory=list)
     """The gauges that had a reading when there was last any data."""
     flight: dict[str, Any] | None = None

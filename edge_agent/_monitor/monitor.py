@@ -6,14 +6,15 @@ from typing import Any, NamedTuple
 
 from edge_agent._config import Config
 from edge_agent._detect.alarms import Alarms, Finding
-from edge_agent._detect.rotor_power import RotorPowerCheck
+from edge_agent._detect.check import Context, Indicator
+from edge_agent._detect.phase import Phase
 from edge_agent._detect.settings import table_settings
+from edge_agent._detect.suite import CHECKS
 from edge_agent._detect.trajectory import TrajectoryCheck, check_wear
 from edge_agent._detect.values import ValueCheck
 from edge_agent._messages import Message, plain
 from edge_agent._monitor.health import assess
 from edge_agent._monitor.memory import Memory, pack_segment, segment_columns, unpack_segment
-from edge_agent._monitor.phase import Phase
 from edge_agent._monitor.segments import SegmentCutter, time_limit_s
 from edge_agent._monitor.signals import SignalMeter
 from edge_agent._wear.ledger import Ledger
@@ -47,11 +48,9 @@ class Monitor:
         self.alarms = Alarms(memory.alarms, self._publish_event)
         self._live = live
         self._output = Output([], [])
-        self._vehicle = samples.Vehicle(0.0)
         self._meter = SignalMeter(config.ratings, memory.hover)
         self._cutter = SegmentCutter()
         self._segments: list[Segment] = []
-        self._signals: Levels = {}
         self._stress: Levels = {}
         self._next_tick = -math.inf
         self._started = self._last_data = self._counted = -math.inf
@@ -60,9 +59,11 @@ class Monitor:
         settings = table_settings(ledger.bank.table)
         self._values = ValueCheck(self.alarms, settings)
         self._trajectory = TrajectoryCheck(self.alarms, settings)
-        self._power = RotorPowerCheck(self.alarms, settings)
+        self._context = Context(settings, self.alarms, self.phase, memory.baselines)
+        self._checks = [check(self._context) for check in CHECKS]
         self._handlers: dict[type, list[Callable[[Any], None]]] = {}
-        for handlers in (self._own_handlers(), self.phase.handlers(), self._meter.handlers()):
+        listeners = (self.phase, self._meter, *self._checks)
+        for handlers in (self._own_handlers(), *(listener.handlers() for listener in listeners)):
             for kind, handler in handlers.items():
                 self._handlers.setdefault(kind, []).append(handler)
 
@@ -136,7 +137,11 @@ class Monitor:
         }
 
     def _identify(self, vehicle: samples.Vehicle) -> None:
-        self._vehicle = vehicle
+        self._context.vehicle = vehicle
+        if vehicle.firmware and (firmware := f"{vehicle.autopilot} {vehicle.firmware}") != self.memory.firmware:
+            if self.memory.firmware:
+                self.memory.baselines.clear()
+            self.memory.firmware = firmware
         self._meter.detected_cells = vehicle.battery_cells
         if vehicle.motor_count and vehicle.motor_count != self.memory.motor_count:
             self._cut()
@@ -150,6 +155,9 @@ class Monitor:
         self.phase.update(status)
         if status.armed and not self.memory.flight:
             self._start_flight()
+            self._context.upset = False
+            for check in self._checks:
+                check.start_flight()
 
     def _clock(self, clock: samples.Clock) -> None:
         self._unix_offset = clock.unix_s - clock.t
@@ -165,12 +173,12 @@ class Monitor:
 
     def _tick(self) -> None:
         if self._has_data:
-            self._signals = self._meter.read(self.t, self.phase.in_air)
-            self._stress = self.ledger.bank.stress(self._signals)
+            self._context.signals = self._meter.read(self.t, self._context.flying)
+            self._stress = self.ledger.bank.stress(self._context.signals)
             self.memory.measured = list(self._stress)
-            self._values.update(self.t, self.ledger.bank.gauges, self._signals, self._stress)
-            if self.phase.in_air:
-                self._power.update(self._signals, self.memory.motor_count)
+            self._values.update(self.t, self.ledger.bank.gauges, self._context.signals, self._stress)
+            for check in self._checks:
+                check.tick(self.t)
             self._count_flight_time(self.t)
             if self._cutter.is_due(self.ledger.bank.gauges, time_limit_s(self.ledger.outlook().system.life_hours[0])):
                 self._cut()
@@ -187,24 +195,24 @@ class Monitor:
         elif silent_s > _LOST_S:
             message = f"No sensor data has arrived for {silent_s:.0f} s, so the vehicle's health is unknown."
             finding = Finding("no_data", "link", "info", message, {"silent_s": silent_s})
-            self.alarms.raise_(finding._replace(severity="warning") if self._live and self.phase.in_air else finding)
+            self.alarms.raise_(finding._replace(severity="warning") if self._live and self.phase.airborne else finding)
             if self.t - max(self._last_data, self._counted) > _LONGEST_GAP_S:
                 self._end_flight("link_lost")
 
     def _start_flight(self) -> None:
         self.memory.flight_count += 1
         self._counted = self.t
-        identity = f"{self.memory.origin}-f{self.memory.flight_count}"
+        self._context.flight = identity = f"{self.memory.origin}-f{self.memory.flight_count}"
         self.memory.flight = {"id": identity, **self._stamp(), "duration_s": 0.0, "air_s": 0.0, "events": []}
 
     def _count_flight_time(self, until: float) -> None:
         flight, seconds = self.memory.flight, until - self._counted
         if flight and seconds > 0:
             self._counted = until
-            self._cutter.add(seconds, self._signals, self._stress)
+            self._cutter.add(seconds, self._context.signals, self._stress)
             flight["duration_s"] += seconds
-            flight["air_s"] += seconds * self.phase.in_air
-            flight |= {"autopilot": self._vehicle.autopilot, "firmware": self._vehicle.firmware}
+            flight["air_s"] += seconds * self.phase.airborne
+            flight |= {"autopilot": self._context.vehicle.autopilot, "firmware": self._context.vehicle.firmware}
             if flight["time"] is None and self._unix_offset is not None:
                 flight["time"] = round(flight["t"] + self._unix_offset, 3)
 
@@ -212,7 +220,7 @@ class Monitor:
         if self.memory.flight:
             self._count_flight_time(self.t if reason == "disarmed" else min(self.t, self._last_data))
             self._cut()
-            self._summarise(reason)
+            self._summarise(reason, [found for check in self._checks for found in check.end_flight()])
             self._meter.forget_pack()
         self.phase.update(samples.Status(self.t, armed=False))
 
@@ -227,7 +235,7 @@ class Monitor:
         self._trajectory.update(self.ledger, segment.seconds, self.ledger.apply(segment))
         check_wear(self.ledger, self.alarms)
 
-    def _summarise(self, ended: str) -> None:
+    def _summarise(self, ended: str, indicators: Iterable[Indicator] = ()) -> None:
         flight, self.memory.flight, self.memory.open_segment = self.memory.flight, None, None
         segments, self._segments = self._segments, []
         if flight and segments:
@@ -237,7 +245,7 @@ class Monitor:
                 "flight_hours": self.ledger.flight_hours,
                 "motor_count": self.memory.motor_count,
                 "segments": segment_columns(segments),
-                "indicators": {},
+                "indicators": [indicator._asdict() for indicator in indicators],
             }
             self._send("flight", plain(flight))
 

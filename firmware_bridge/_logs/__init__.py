@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Protocol
 
 from firmware_bridge._errors import InputError
-from firmware_bridge._logs import tlog
+from firmware_bridge._logs import csv_log, dataflash, tlog, ulog
 from firmware_bridge._options import BridgeOptions
 from firmware_bridge._samples import Sample
 
@@ -19,7 +19,7 @@ class _Format(Protocol):
 
 
 # Tried in order. A .tlog has no signature, so formats that have one go before it.
-_FORMATS: dict[str, _Format] = {"MAVLink .tlog": tlog}
+_FORMATS: dict[str, _Format] = {"ArduPilot .bin": dataflash, "PX4 .ulg": ulog, "MAVLink .tlog": tlog, "CSV": csv_log}
 
 
 def read_log(path: Path, options: BridgeOptions) -> Iterator[Sample]:

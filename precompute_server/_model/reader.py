@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Collection
-from dataclasses import asdict
 from pathlib import Path
 from typing import Any, cast
 
@@ -53,7 +52,7 @@ def read_model(path: Path) -> Model:
         components=tuple(components),
         mechanisms=tuple(mechanisms),
         nodes=read_nodes(top, _named(top, "functions"), components),
-        notes={"detectors": asdict(read_settings(top.section("detectors")))},
+        notes={"detectors": read_settings(top.section("detectors"))},
     )
 
 

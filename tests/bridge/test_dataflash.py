@@ -14,7 +14,6 @@ from firmware_bridge._samples import (
     Attitude,
     Battery,
     Clock,
-    Environment,
     Escs,
     Imu,
     Outputs,
@@ -102,15 +101,8 @@ def wear(samples, folder, **ratings):
 
 
 def both_encodings():
-    """The re-encoding has no barometer or pack temperature, so the original's are left out."""
-    original = [
-        s._replace(board_c=None)
-        if type(s) is Environment
-        else s._replace(temperature_c=None)
-        if type(s) is Battery
-        else s
-        for s in real_samples(QUIVER)
-    ]
+    """The re-encoding has no pack temperature, so the original's is left out."""
+    original = [s._replace(temperature_c=None) if type(s) is Battery else s for s in real_samples(QUIVER)]
     return original, real_samples("quiver-mavlink/pt1_108.tlog")
 
 
@@ -129,7 +121,6 @@ def test_a_log_and_its_mavlink_encoding_agree_given_the_ratings(tmp_path):
     assert wear(original, tmp_path / "bin", **ratings)[1] == pytest.approx(expected, rel=0.02)
 
 
-@pytest.mark.xfail(reason="The hover estimate behind max_rpm and the rated currents depends on the clock's phase")
 def test_a_log_and_its_mavlink_encoding_agree_on_their_own_clocks(tmp_path):
     original, encoded = both_encodings()
     assert wear(original, tmp_path / "bin")[1] == pytest.approx(wear(encoded, tmp_path / "tlog")[1], rel=0.02)

@@ -2,12 +2,15 @@
 
 from dataclasses import dataclass, fields
 
+from edge_agent._detect.settings.imu import ImuSettings
+from edge_agent._detect.settings.motors import MotorSettings
+from edge_agent._detect.settings.pack import PackSettings
 from edge_agent._table.records import Table
 from firmware_bridge._intake import Section
 
 
 @dataclass(frozen=True)
-class Settings:
+class Settings(MotorSettings, PackSettings, ImuSettings):
     """Every setting is a number above zero."""
 
     value_hold_s: float = 3.0
@@ -16,15 +19,12 @@ class Settings:
     """Life at the present stress, over life at the expected stress, that counts as far shorter."""
     trajectory_warning_hours: float = 10.0
     """A life that is far shorter than expected is a warning below this, and information above it."""
-    power_min_change: float = 0.15
-    """The smallest lasting change in one rotor's power coefficient, against the others, that is reported."""
-    power_sigmas: float = 5.0
-    """The same limit in units of the noise that this rotor has shown. The larger of the two applies."""
 
 
-def read_settings(section: Section) -> Settings:
+def read_settings(section: Section) -> dict[str, float]:
+    """Only what the model states, so that the rest follows the agent's own release."""
     section.only(*(field.name for field in fields(Settings)))
-    return Settings(**{name: section.positive(name) for name in section})
+    return {name: section.positive(name) for name in section}
 
 
 def table_settings(table: Table) -> Settings:

@@ -1,0 +1,8 @@
+"""Settings of these checks."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class PackSettings:
+    """Every setting is a number above zero."""
