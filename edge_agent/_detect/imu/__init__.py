@@ -1,5 +1,10 @@
-"""Checks."""
+"""Checks on the inertial sensors, and on what they say about the airframe."""
 
 from edge_agent._detect.check import Check
+from edge_agent._detect.imu.bias import BiasCheck
+from edge_agent._detect.imu.clipping import ClippingCheck
+from edge_agent._detect.imu.crash import CrashCheck
+from edge_agent._detect.imu.frozen import FrozenCheck
+from edge_agent._detect.imu.vibration import VibrationCheck
 
-IMU_CHECKS: tuple[type[Check], ...] = ()
+IMU_CHECKS: tuple[type[Check], ...] = (CrashCheck, FrozenCheck, VibrationCheck, ClippingCheck, BiasCheck)
