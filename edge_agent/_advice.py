@@ -2,7 +2,7 @@
 
 from firmware_bridge._samples import Vehicle
 
-_ESC_SENSORS = ("esc_current", "esc_temperature")
+_ESC_SENSORS = ("esc_current", "esc_voltage", "esc_temperature")
 _SMART_PACK = dict.fromkeys(("cells", "pack_temperature"), "needs a smart battery or a monitor with that sensor")
 _ARDUPILOT = {
     "outputs": "{group}_RC_CHAN = 10",

@@ -25,18 +25,20 @@ class Config:
     sources: tuple[SourceSpec, ...] = ()
     """Besides those on the command line."""
     json_payloads: bool = False
+    pilot_texts: bool = False
 
 
 def read_config(path: Path | None) -> Config:
     if path is None:
         return Config()
-    top = read_toml(path).only("vehicle", "ratings", "sources", "csv", "mqtt")
+    top = read_toml(path).only("vehicle", "ratings", "sources", "csv", "mqtt", "pilot")
     mqtt = top.section("mqtt").only("encoding")
     return Config(
         bridge=_bridge(top.section("vehicle"), read_mapping(top.section("csv"))),
         sources=tuple(map(_source, top.section_list("sources"))),
         ratings=_ratings(top.section("ratings")),
         json_payloads=mqtt.choice("encoding", ("msgpack", "json"), "msgpack") == "json",
+        pilot_texts=top.section("pilot").only("statustext").flag("statustext"),
     )
 
 

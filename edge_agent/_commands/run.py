@@ -12,6 +12,7 @@ from edge_agent._describe import describe_event
 from edge_agent._messages import checked_vehicle
 from edge_agent._mqtt.address import parse_broker
 from edge_agent._mqtt.publisher import Publisher
+from edge_agent._pilot import PilotTexts
 from edge_agent._store.keeper import Keeper
 from edge_agent._store.state import State
 from edge_agent._table.file import load
@@ -37,7 +38,7 @@ def run(arguments: argparse.Namespace) -> None:
         stack.callback(source.close)
         keeper = Keeper(stack.enter_context(closing(State(arguments.state))), table, config, live=True)
         publisher = stack.enter_context(closing(Publisher(broker, vehicle, table.digest, config.json_payloads)))
-        stopping = False
+        pilot, stopping = PilotTexts(), False
         while not stopping:
             keeper.monitor.feed(source.poll(0.1))
             keeper.monitor.advance(source.now())
@@ -47,4 +48,7 @@ def run(arguments: argparse.Namespace) -> None:
                 publisher.publish(message)
                 if message.topic == "event":
                     print(describe_event(message.payload), flush=True)
+                    pilot.hear(message.payload)
+            if config.pilot_texts and (text := pilot.due(source.now())):
+                source.say(*text)
         keeper.save()

@@ -63,7 +63,9 @@ class Context:
     upset: bool = False
     """Set by a check when the vehicle has crashed or is out of control. What follows proves nothing about its parts."""
     pack_known: bool = False
-    """The pack has an id, so the baselines under "battery" are this very pack's and not those of whichever was fitted."""
+    """The pack has an id, so the baselines under "battery" are this very pack's."""
+    symptoms: dict[str, dict[int, float]] = field(default_factory=dict)
+    """By check and motor, the present change in units of the least that counts. Absent where it cannot be judged."""
 
     @property
     def flying(self) -> bool:

@@ -4,6 +4,7 @@ An autopilot says "in the air" as soon as the throttle rises, even on a bench, a
 ground the control loops wind up against the landing gear, so nothing measured there says anything about the motors.
 """
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -12,10 +13,12 @@ from firmware_bridge._samples import Escs, Motion, Outputs, Status
 _SURELY_LIFTED_M = 1.5  # Propeller wash alone moves a barometer by up to a metre.
 _LIFTED_M = 0.3  # Enough if the motors are in balance as well.
 _BALANCED_SHARE = 0.55  # The weakest command over the strongest.
+_BALANCE_MEMORY_S = 0.1
 _BALANCED_S = 1.0
 _BALANCED_BLIND_S = 3.0  # With no altitude to go by.
 _LIFTING_COMMAND = 0.15
-_SETTLE_S = 1.5
+_SETTLE_S = 1.0
+_DOUBT_S = 6.0
 _POWERED_SHARE = 0.75  # Of the effort that has been holding it up.
 _IDLE_SHARE = 0.45
 _IDLE_S = 1.5
@@ -37,8 +40,9 @@ class Phase:
         self._heard = False
         self._has_outputs = False
         self._ground_m: float | None = None
-        self._hover = 0.0
-        self._lift_off_t = self._balanced_t = self._powered_t = self._effort_t = 0.0
+        self._climbed_m: float | None = None
+        self._hover = self._balance = 0.0
+        self._lift_off_t = self._balanced_t = self._powered_t = self._effort_t = self._motion_t = 0.0
 
     def handlers(self) -> dict[type, Callable[[Any], None]]:
         return {Motion: self._motion, Outputs: self._outputs, Escs: self._escs}
@@ -56,11 +60,14 @@ class Phase:
 
     def _land(self, t: float) -> None:
         self.airborne = self.cruising = self._joined_in_air = False
-        self._ground_m, self._balanced_t = self.altitude_m, t
+        self._ground_m, self._climbed_m, self._balanced_t = self.altitude_m, None, t
 
     def _motion(self, sample: Motion) -> None:
         if sample.altitude_m is not None:
             self.altitude_m = sample.altitude_m
+            if sample.climb_m_s is not None:
+                self._climbed_m = (self._climbed_m or 0.0) + sample.climb_m_s * min(sample.t - self._motion_t, 1.0)
+            self._motion_t = sample.t
             if self._ground_m is None:
                 self._ground_m = sample.altitude_m
             if self.effort is None:
@@ -71,23 +78,30 @@ class Phase:
             if not self._has_outputs:
                 self._has_outputs, self._hover = True, 0.0
             self.effort = effort = sum(commands) / len(commands)
-            balanced = min(commands) > _BALANCED_SHARE * max(commands)
-            self._step(sample.t, effort, effort > _LIFTING_COMMAND, balanced)
+            self._step(sample.t, effort, effort > _LIFTING_COMMAND, self._is_balanced(sample.t, commands))
 
     def _escs(self, sample: Escs) -> None:
         if not self._has_outputs and (speeds := [esc.rpm for esc in sample.motors if esc and esc.rpm is not None]):
             self.effort = effort = sum(speeds) / len(speeds)
-            self._step(sample.t, effort, effort > 0, min(speeds) > _BALANCED_SHARE * max(speeds))
+            self._step(sample.t, effort, effort > 0, self._is_balanced(sample.t, speeds))
+
+    def _is_balanced(self, t: float, efforts: list[float]) -> bool:
+        weight = min((t - self._effort_t) / _BALANCE_MEMORY_S, 1.0)
+        self._balance += (min(efforts) / (max(efforts) or 1) - self._balance) * weight
+        return self._balance > _BALANCED_SHARE
 
     def _step(self, t: float, effort: float, lifting: bool, balanced: bool) -> None:
         seconds, self._effort_t = min(t - self._effort_t, 1.0), t
         if self._grounded or not (lifting or self.airborne):
-            self._ground_m, self._balanced_t = self.altitude_m, t
+            self._land(t)
         elif not self.airborne:
             if not balanced:
                 self._balanced_t = t
             if self._has_lifted(t - self._balanced_t):
                 self.airborne, self._lift_off_t, self._powered_t, self._hover = True, t, t, effort
+        elif not self._is_clear_of_ground() and not balanced and t - self._lift_off_t < _DOUBT_S:
+            self.airborne = self.cruising = False  # The barometer moved, not the vehicle.
+            self._balanced_t = t
         else:
             self.cruising = t - self._lift_off_t >= _SETTLE_S and effort > _POWERED_SHARE * self._hover
             if effort > _IDLE_SHARE * self._hover:
@@ -96,10 +110,17 @@ class Phase:
             elif self._reported is None and t - self._powered_t > _IDLE_S:
                 self._land(t)
 
+    def _is_clear_of_ground(self) -> bool:
+        return (
+            self.altitude_m is None
+            or self._ground_m is None
+            or abs(self.altitude_m - self._ground_m) > _SURELY_LIFTED_M
+        )
+
     def _has_lifted(self, balanced_s: float) -> bool:
         if self.altitude_m is None or self._ground_m is None:
             return balanced_s >= _BALANCED_BLIND_S
-        risen_m = self.altitude_m - self._ground_m
-        if self._joined_in_air:
-            risen_m = abs(risen_m)
-        return abs(risen_m) > _SURELY_LIFTED_M or (risen_m > _LIFTED_M and balanced_s >= _BALANCED_S)
+        # A reset of the height estimate is a step with no climb behind it.
+        risen_m = min(self.altitude_m - self._ground_m, math.inf if self._climbed_m is None else self._climbed_m)
+        risen = self._joined_in_air or risen_m > _LIFTED_M
+        return self._is_clear_of_ground() or (risen and balanced_s >= _BALANCED_S)

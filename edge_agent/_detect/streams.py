@@ -10,6 +10,7 @@ STREAMS = (
     "outputs",
     "rpm",
     "esc_current",
+    "esc_voltage",
     "esc_temperature",
     "pack_voltage",
     "pack_current",
@@ -21,8 +22,22 @@ STREAMS = (
     "altitude",
     "landed_state",
 )
+_ABSENT_S = 12.0
 NEEDS = {
+    "thrust_loss": ("outputs",),
+    "rotor_speed": ("outputs", "rpm"),
     "rotor_power": ("rpm", "esc_current"),
+    "motor_stopped": ("rpm",),
+    "esc_heat": ("esc_temperature",),
+    "pack_resistance": ("pack_voltage", "pack_current"),
+    "pack_sag": ("pack_voltage",),
+    "wiring_resistance": ("pack_voltage", "pack_current", "esc_voltage"),
+    "cell_imbalance": ("cells",),
+    "vibration": ("vibration",),
+    "imu_frozen": ("imu",),
+    "imu_bias": ("imu", "attitude"),
+    "impact": ("imu",),
+    "flip": ("attitude",),
 }
 
 
@@ -35,6 +50,14 @@ def blocked_checks(present: Collection[str]) -> dict[str, list[str]]:
 class StreamCensus:
     def __init__(self) -> None:
         self.counts: Counter[str] = Counter()
+        self._last: dict[str, tuple[int, float]] = {}
+
+    def present(self, t: float) -> set[str]:
+        """The streams that have arrived lately. Call it about once a second."""
+        for stream, count in self.counts.items():
+            if stream not in self._last or self._last[stream][0] != count:
+                self._last[stream] = (count, t)
+        return {stream for stream, (_, heard) in self._last.items() if t - heard <= _ABSENT_S}
 
     def handlers(self) -> dict[type, Callable[[Any], None]]:
         return {
@@ -56,6 +79,7 @@ class StreamCensus:
         if esc := next((esc for esc in sample.motors if esc and not esc.stale), None):
             self._count("rpm", esc.rpm is not None)
             self._count("esc_current", esc.current_a is not None)
+            self._count("esc_voltage", esc.voltage_v is not None)
             self._count("esc_temperature", esc.temperature_c is not None)
 
     def _battery(self, sample: Battery) -> None:

@@ -67,6 +67,8 @@ class ValueCheck:
         evidence = {"factor": factor.name, "value": value, "range": [low, high], "beyond_table": zone == "beyond"}
         # A share of a rating is only as good as the rating, which is often a guess.
         severity: Severity = "info" if rated else "warning"
+        if place[1] == "pack_c" and value > self._settings.pack_critical_c:
+            severity, message = "critical", f"The battery is at {value:.0f} °C and may catch fire. Land now."
         self._alarms.raise_(Finding("value_range", component, severity, message, evidence, factor.name))
 
     def _check_jump(self, t: float, gauge: Gauge, place: tuple[str, str], component: str, value: float) -> None:

@@ -9,6 +9,7 @@ from edge_agent._detect.alarms import Alarms, Finding
 from edge_agent._detect.check import Context, Indicator
 from edge_agent._detect.phase import Phase
 from edge_agent._detect.settings import table_settings
+from edge_agent._detect.streams import StreamCensus, blocked_checks
 from edge_agent._detect.suite import CHECKS
 from edge_agent._detect.trajectory import TrajectoryCheck, check_wear
 from edge_agent._detect.values import ValueCheck
@@ -49,6 +50,7 @@ class Monitor:
         self._live = live
         self._output = Output([], [])
         self._meter = SignalMeter(config.ratings, memory.hover)
+        self._census = StreamCensus()
         self._cutter = SegmentCutter()
         self._segments: list[Segment] = []
         self._stress: Levels = {}
@@ -62,8 +64,8 @@ class Monitor:
         self._context = Context(settings, self.alarms, self.phase, memory.baselines)
         self._checks = [check(self._context) for check in CHECKS]
         self._handlers: dict[type, list[Callable[[Any], None]]] = {}
-        listeners = (self.phase, self._meter, *self._checks)
-        for handlers in (self._own_handlers(), *(listener.handlers() for listener in listeners)):
+        basics = (self._own_handlers(), self.phase.handlers(), self._meter.handlers(), self._census.handlers())
+        for handlers in (*basics, *(check.handlers() for check in self._checks)):
             for kind, handler in handlers.items():
                 self._handlers.setdefault(kind, []).append(handler)
 
@@ -121,7 +123,8 @@ class Monitor:
             alarms = self.alarms.open.values()
             self._assessed = (key, assess(self.ledger, outlook, self.memory.measured, alarms, self._has_data))
         hours = round(self.ledger.flight_hours + self._cutter.seconds / 3600, 7)
-        return {**self._stamp(), "flight_hours": hours, "armed": self.phase.armed, **self._assessed[1]}
+        live = {"armed": self.phase.armed, "checks_off": list(blocked_checks(self._census.present(self.t)))}
+        return {**self._stamp(), "flight_hours": hours, **live, **self._assessed[1]}
 
     @property
     def _has_data(self) -> bool:
@@ -156,6 +159,7 @@ class Monitor:
         if status.armed and not self.memory.flight:
             self._start_flight()
             self._context.upset = False
+            self._context.symptoms.clear()
             for check in self._checks:
                 check.start_flight()
 

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 from edge_agent._config import Ratings
+from edge_agent._detect.pack.readings import guess_cells
 from edge_agent._wear.signals import MOTOR_SIGNALS, Level
 from firmware_bridge._samples import MAX_MOTORS, Battery, Environment, Escs, Outputs, Vibration
 
@@ -11,9 +12,7 @@ _HOLD_S = 12.0  # PX4 sends some streams every ten seconds.
 _MOTOR_KEYS = {name: [f"{name}.{motor}" for motor in range(1, MAX_MOTORS + 1)] for name in MOTOR_SIGNALS}
 # Where each autopilot's own guidance stops calling vibration acceptable.
 _VIBRATION_LIMITS = {"ardupilot": 30.0, "px4": 4.905, "px4_legacy": 0.02}
-_CELL_COUNTS = (1, 2, 3, 4, 5, 6, 7, 8, 10, 12, 14, 16, 18, 20, 24, 28)
 _CELL_FULL_V = 4.2
-_CELL_HIGHEST_V = 4.4
 # Assumed: a multirotor hovers at half of its thrust, which is 0.5^0.5 of top speed and 0.5^1.5 of full current.
 _HOVER_SHARES = {
     "max_rpm": ("rpm", 0.7),
@@ -66,7 +65,7 @@ class SignalMeter:
             ratings[rating] = getattr(self._stated, rating) or mean / share
         if "pack_voltage_v" in signals:
             self._highest_v = max(self._highest_v, signals["pack_voltage_v"].mean)
-            guess = next((count for count in _CELL_COUNTS if self._highest_v <= count * _CELL_HIGHEST_V), 0)
+            guess = guess_cells(self._highest_v)
             ratings["pack_full_v"] = (self._stated.battery_cells or self.detected_cells or guess) * _CELL_FULL_V
         return ratings
 

@@ -36,6 +36,10 @@ class SourceGroup:
         """The current `t`. It goes on in silence, and no later sample is older."""
         return self._clock.now()
 
+    def say(self, severity: int, text: str) -> None:
+        if self._autopilot:
+            self._autopilot.say(severity, text)
+
     def close(self) -> None:
         self._closed = True
         for source in (self._autopilot, *self._ports.values()):

@@ -4,6 +4,7 @@ import select
 import time
 from typing import Protocol
 
+from firmware_bridge._mavlink.session import MavlinkSession
 from firmware_bridge._samples import LinkState, Sample
 
 READ_BYTES = 1 << 16
@@ -83,6 +84,11 @@ class Source:
     def now(self) -> float:
         """The current `t`. It goes on in silence, and no later sample is older."""
         return self.session.now(self._host_s())
+
+    def say(self, severity: int, text: str) -> None:
+        """Text for the pilot, on a link that can carry it."""
+        if isinstance(self.session, MavlinkSession):
+            self.session.say(severity, text)
 
     def close(self) -> None:
         self._closed, self._open = True, False

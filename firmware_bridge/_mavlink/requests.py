@@ -66,6 +66,10 @@ def _command(target: tuple[int, int], command: int, first: float, second: float 
     return Request(76, 152, struct.pack("<2f20xH2Bx", first, second, command, *target))
 
 
+def status_text(severity: int, text: str) -> Request:
+    return Request(253, 83, struct.pack("<B50s", severity, text.encode("ascii", "replace")))
+
+
 def _read_parameter(target: tuple[int, int], name: str) -> Request:
     return Request(20, 214, struct.pack("<h2B16s", -1, *target, name.encode()))
 

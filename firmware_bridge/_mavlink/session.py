@@ -2,7 +2,7 @@
 
 from firmware_bridge._mavlink import messages as m
 from firmware_bridge._mavlink.framing import Framer, encode
-from firmware_bridge._mavlink.requests import HEARTBEAT, ParameterReader, RateKeeper
+from firmware_bridge._mavlink.requests import HEARTBEAT, ParameterReader, RateKeeper, Request, status_text
 from firmware_bridge._mavlink.translator import Translator
 from firmware_bridge._normalise.live_clock import LiveClock
 from firmware_bridge._options import BridgeOptions
@@ -22,6 +22,7 @@ class MavlinkSession:
         self._translator = Translator(options, self._retime)
         self._host_s = self._t = 0.0
         self._sequence = 0
+        self._texts: list[Request] = []
         self.connected(0.0)
 
     def connected(self, host_s: float) -> None:
@@ -52,11 +53,16 @@ class MavlinkSession:
             self._ask_afresh(host_s)
         return samples
 
+    def say(self, severity: int, text: str) -> None:
+        """A broadcast, which the autopilot passes on to the pilot's ground station."""
+        self._texts = [*self._texts[-3:], status_text(severity, text)]
+
     def to_send(self, host_s: float) -> bytes:
         target, airframe = self._translator.sender, self._translator.airframe
         if target is None or not self._talking or host_s - self._heartbeat_s > _HEARTBEAT_LOST_S:
             return b""
         requests = self._rates.requests(host_s, target, airframe) + self._parameters.requests(host_s, target, airframe)
+        requests, self._texts = self._texts + requests, []
         if host_s >= self._beat_due_s:
             self._beat_due_s = host_s + 1.0
             requests.insert(0, HEARTBEAT)

@@ -221,11 +221,16 @@ class Vehicle:
         if self.height_m <= 0 and self.climb_m_s < 0:
             self.climb_m_s, thrust_m_s2 = 0.0, GRAVITY_M_S2
         self.height_m = max(0.0, self.height_m + self.climb_m_s * STEP_S)
-        forward, right = -thrust_m_s2 * math.sin(pitch), thrust_m_s2 * math.sin(roll)
+        forward, right = -thrust_m_s2 * math.sin(pitch) * math.cos(roll), thrust_m_s2 * math.sin(roll)
         cos, sin = math.cos(yaw), math.sin(yaw)
         drag_north, drag_east = -_DRAG_PER_S * self.north_m_s, -_DRAG_PER_S * self.east_m_s
         self.north_m_s += (forward * cos - right * sin + drag_north) * STEP_S
         self.east_m_s += (forward * sin + right * cos + drag_east) * STEP_S
         self.north_m += self.north_m_s * STEP_S
         self.east_m += self.east_m_s * STEP_S
-        self.accel_m_s2 = (drag_north * cos + drag_east * sin, drag_east * cos - drag_north * sin, -thrust_m_s2)
+        ahead, aside = drag_north * cos + drag_east * sin, drag_east * cos - drag_north * sin
+        self.accel_m_s2 = (
+            ahead * math.cos(pitch),
+            ahead * math.sin(pitch) * math.sin(roll) + aside * math.cos(roll),
+            ahead * math.sin(pitch) * math.cos(roll) - aside * math.sin(roll) - thrust_m_s2,
+        )

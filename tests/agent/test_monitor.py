@@ -26,8 +26,8 @@ def test_a_steady_flight_gives_health_every_second_and_one_summary():
 def test_inference_waits_for_a_move_or_the_time_limit():
     monitor = new_monitor()
     out = outcome(monitor, hover(0, 150), hover(150, 160, esc_c=60), [Status(160, False)])
-    assert out["flight"][0]["segments"]["seconds"][:3] == [60, 60, 31]
-    assert len({health["rul_hours"]["p50"] for health in out["health"][:119]}) == 2
+    assert out["flight"][0]["segments"]["seconds"][:4] == [5, 60, 60, 26]  # At 5 s, the hover has given the ratings.
+    assert len({health["rul_hours"]["p50"] for health in out["health"][5:124]}) == 2
     assert time_limit_s(100) > time_limit_s(5) > time_limit_s(0) > 0
 
 

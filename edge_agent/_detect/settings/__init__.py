@@ -15,6 +15,8 @@ class Settings(MotorSettings, PackSettings, ImuSettings):
 
     value_hold_s: float = 3.0
     """How long a factor must stay out of range, or back in it, to count."""
+    pack_critical_c: float = 80.0
+    """Assumed: lithium cells begin to break down at about this temperature."""
     trajectory_ratio: float = 0.1
     """Life at the present stress, over life at the expected stress, that counts as far shorter."""
     trajectory_warning_hours: float = 10.0
