@@ -10,7 +10,7 @@ from edge_agent._commands.options import add_source, add_table_and_config, sourc
 from edge_agent._config import read_config
 from edge_agent._describe import describe_event
 from edge_agent._messages import checked_vehicle
-from edge_agent._mqtt.address import parse_broker
+from edge_agent._mqtt.broker import parse_broker
 from edge_agent._mqtt.publisher import Publisher
 from edge_agent._pilot import PilotTexts
 from edge_agent._store.keeper import Keeper

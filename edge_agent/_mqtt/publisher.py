@@ -6,12 +6,12 @@ import paho.mqtt.client as mqtt
 from paho.mqtt.enums import CallbackAPIVersion
 
 from edge_agent._messages import Message, encode, topic
-from edge_agent._mqtt.address import BrokerAddress
+from edge_agent._mqtt.broker import Broker
 from edge_agent._version import VERSION
 
 
 class Publisher:
-    def __init__(self, broker: BrokerAddress, vehicle: str, table: str, as_json: bool) -> None:
+    def __init__(self, broker: Broker, vehicle: str, table: str, as_json: bool) -> None:
         self._vehicle, self._table, self._as_json = vehicle, table, as_json
         self._client = mqtt.Client(CallbackAPIVersion.VERSION2, f"rotorwatch-{vehicle}")
         self._client.max_queued_messages_set(1000)

@@ -10,7 +10,7 @@ from paho.mqtt.enums import CallbackAPIVersion
 from paho.mqtt.reasoncodes import ReasonCode
 
 from edge_agent._messages import decode, topic
-from edge_agent._mqtt.address import parse_broker
+from edge_agent._mqtt.broker import parse_broker
 from firmware_bridge._errors import InputError
 from precompute_server._demo.lines import Payload
 

@@ -1,0 +1,33 @@
+"""Running as a service: stop signals, and systemd's readiness and watchdog messages."""
+
+import contextlib
+import math
+import os
+import signal
+import socket
+import threading
+import time
+
+_PET_S = 2.0
+
+
+def stop_on_signals() -> threading.Event:
+    stop = threading.Event()
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, lambda *_: stop.set())
+    return stop
+
+
+class Watchdog:
+    """Pet it from the main loop, so that a hung loop gets the service restarted. Without systemd it does nothing."""
+
+    def __init__(self) -> None:
+        address = os.environ.get("NOTIFY_SOCKET", "")
+        self._address = "\0" + address[1:] if address.startswith("@") else address
+        self._petted = -math.inf
+
+    def pet(self) -> None:
+        if self._address and time.monotonic() - self._petted >= _PET_S:
+            self._petted = time.monotonic()
+            with contextlib.suppress(OSError), socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as notifier:
+                notifier.sendto(b"READY=1\nWATCHDOG=1", socket.MSG_DONTWAIT, self._address)

@@ -1,0 +1,1 @@
+"""What the ground tells the vehicle: signed tables, orders and acknowledgements."""
