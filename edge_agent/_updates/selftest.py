@@ -1,0 +1,44 @@
+"""Run a table before it flies."""
+
+import numpy as np
+
+from edge_agent._detect.settings import table_settings
+from edge_agent._table.file import from_bytes
+from edge_agent._table.records import Table
+from edge_agent._wear.ledger import Ledger
+from firmware_bridge._errors import InputError
+
+_TRIAL_HOURS = 1.0
+_ROUNDING = 1e-6
+
+
+def proven_table(data: bytes, motor_count: int, origin: str) -> Table:
+    """Validate the file, then fly a new vehicle on it for an hour at the expected stress. Raises InputError."""
+    try:
+        table = from_bytes(data, origin)
+        table_settings(table)
+        with np.errstate(all="ignore"):
+            problem = _trial(Ledger(table, motor_count))
+    except InputError:
+        raise
+    except Exception as error:  # Whatever breaks here would otherwise break in flight.
+        problem = f"the engine stopped with {type(error).__name__}"
+    if problem:
+        raise InputError(f"{origin}: fails its self-test ({problem}); correct the model and build it again")
+    return table
+
+
+def _trial(ledger: Ledger) -> str | None:
+    new = ledger.outlook()
+    rates = ledger.advance(_TRIAL_HOURS, {})
+    used = ledger.outlook()
+    if not (np.isfinite(rates).all() and (rates >= 0).all()):
+        return "a wear rate is negative or not finite"
+    for outlook in (new, used):
+        for name, estimate in {**outlook.parts, **outlook.functions, "the system": outlook.system}.items():
+            low, median, high = estimate.life_hours
+            if not (-_ROUNDING <= estimate.reliability <= 1 + _ROUNDING and 0 <= low <= median <= high < np.inf):
+                return f"the reliability or life of {name} is out of range"
+    if new.system.state == "critical":
+        return "a new vehicle has more likely failed than not"
+    return None
