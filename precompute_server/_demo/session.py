@@ -13,9 +13,9 @@ from pathlib import Path
 
 from firmware_bridge._errors import RotorwatchError
 from precompute_server._demo.broker import embedded_broker
-from precompute_server._demo.lines import plain
 from precompute_server._demo.story import AIRFRAME, FAULT, Story, plan_flight
 from precompute_server._demo.subscriber import Subscriber
+from precompute_server._fleet.lines import plain
 from precompute_server._simulator.autopilot import Autopilot
 from precompute_server._simulator.terminal import Terminal
 

@@ -1,8 +1,7 @@
 """What the demo flies, and what it says about it."""
 
-import math
-
-from precompute_server._demo.lines import Payload, describe, health_line, line
+from precompute_server._fleet.feed import Feed
+from precompute_server._fleet.lines import Payload, describe, health_line, line
 from precompute_server._simulator.scenario import TAKEOFF_S, Airframe, Fault, Flight
 
 AIRFRAME = Airframe(seed=1)
@@ -11,7 +10,6 @@ FAULT = Fault("bearing", onset_s=TAKEOFF_S + 25, motor=3, size=0.32)
 
 _FLIGHT_S = 55.0
 _GROUND_S = 15.0
-_HEALTH_EVERY_S = 5.0
 _FAULTY_PARTS = (f"rotor.{FAULT.motor}", f"propulsion.{FAULT.motor}")
 
 
@@ -30,8 +28,7 @@ class Story:
         self._in_air = self._injected = False
         self._health: Payload | None = None
         self._health_count = self._alarm_count = 0
-        self._health_shown_s = -math.inf
-        self._last_event_seq = -1
+        self._feed = Feed()
         self._detection_s: float | None = None
 
     def advance(self, t: float, in_air: bool) -> list[str]:
@@ -46,16 +43,17 @@ class Story:
         return [line(t, "simulator", text) for text in news]
 
     def hear(self, leaf: str, payload: Payload) -> str | None:
+        if leaf == "health":
+            self._health = payload
+            self._health_count += 1
+        if not self._feed.is_news("", leaf, payload, self._t):
+            return None
         if leaf == "status":
             self.agent_online = bool(payload.get("online"))
         elif leaf == "flight":
-            if self.flight_reported:
-                return None
             self.flight_reported = True
-        elif (leaf == "health" and not self._note_health(payload)) or (
-            leaf == "event" and not self._note_event(payload)
-        ):
-            return None
+        elif leaf == "event":
+            self._note_event(payload)
         return describe(leaf, {**payload, "t": self._t})
 
     def summary(self) -> list[str]:
@@ -69,24 +67,8 @@ class Story:
         last = [health_line({**self._health, "t": self._t})] if self._health else []
         return [*last, "", f"The demo ran for {self._t:.0f} s. {outcome} {counts}"]
 
-    def _note_health(self, payload: Payload) -> bool:
-        """Whether this report is worth a line."""
-        changed = self._health is None or self._health.get("state") != payload.get("state")
-        self._health = payload
-        self._health_count += 1
-        if not changed and self._t - self._health_shown_s < _HEALTH_EVERY_S:
-            return False
-        self._health_shown_s = self._t
-        return True
-
-    def _note_event(self, payload: Payload) -> bool:
-        """Whether this event is new: the agent sends each one again until it is acknowledged."""
-        if isinstance(seq := payload.get("seq"), int):
-            if seq <= self._last_event_seq:
-                return False
-            self._last_event_seq = seq
+    def _note_event(self, payload: Payload) -> None:
         if payload.get("state") == "raised" and payload.get("severity") in ("warning", "critical"):
             self._alarm_count += 1
             if self._injected and self._detection_s is None and payload.get("component") in _FAULTY_PARTS:
                 self._detection_s = self._t
-        return True

@@ -4,7 +4,9 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
-from edge_agent._describe import hours
+from edge_agent._describe import hours, life
+from firmware_bridge._intake import printable
+from precompute_server._fleet.checks import QUANTILES, mapping, number
 
 Payload = Mapping[str, Any]
 
@@ -14,41 +16,32 @@ _MAX_NAMES = 4
 
 def plain(value: object) -> str:
     """Text on one line, without the control and direction characters that a terminal would act on."""
-    text = " ".join(str(value).split())
-    text = "".join(filter(str.isprintable, text))
-    return text if len(text) <= _MAX_TEXT else text[: _MAX_TEXT - 3] + "..."
-
-
-def _number(value: object) -> float | None:
-    return float(value) if isinstance(value, int | float) and math.isfinite(value) else None
-
-
-def _mapping(value: object) -> Payload:
-    return value if isinstance(value, Mapping) else {}
+    return " ".join(printable(str(value), _MAX_TEXT).split())
 
 
 def line(t: object, label: str, text: str) -> str:
     """The common layout: the time in seconds, what kind of line it is, and the text."""
-    seconds = _number(t)
+    seconds = number(t)
     return f"{'' if seconds is None else f'{seconds:.0f} s':>7}  {plain(label):<9} {plain(text)}"
 
 
 def _life(payload: Payload) -> str:
-    low, median, high = (_number(_mapping(payload.get("rul_hours")).get(key)) for key in ("p05", "p50", "p95"))
-    if median is None:
+    quantiles = {key: number(mapping(payload.get("rul_hours")).get(key)) for key in QUANTILES}
+    bound = bool(payload.get("rul_is_upper_bound"))
+    if (median := quantiles["p50"]) is None:
         return "life unknown"
-    interval = "" if low is None or high is None else f" (90 %: {hours(low)}-{hours(high)})"
-    bound = "at most " if payload.get("rul_is_upper_bound") else ""
-    return f"life {bound}{hours(median)} h{interval}"
+    if None in quantiles.values():
+        return f"life {'at most ' * bound}{hours(median)} h"
+    return f"life {life({'rul_hours': quantiles, 'rul_is_upper_bound': bound})}"
 
 
 def health_line(payload: Payload) -> str:
     parts = [str(payload.get("state", "unknown"))]
-    if (reliability := _number(payload.get("reliability"))) is not None:
+    if (reliability := number(payload.get("reliability"))) is not None:
         # Rounded down: no vehicle is shown as more reliable than it is.
         parts.append(f"reliability {math.floor(min(max(reliability, 0), 1) * 1e4) / 1e4:.4f}")
     parts.append(_life(payload))
-    components = {name: _mapping(part) for name, part in _mapping(payload.get("components")).items()}
+    components = {name: mapping(part) for name, part in mapping(payload.get("components")).items()}
     if components and all(part.get("basis") == "prior" for part in components.values()):
         parts[-1] += " from priors"
     for state in ("critical", "degraded", "unknown"):
@@ -73,7 +66,7 @@ def status_line(payload: Payload) -> str:
 
 
 def flight_line(payload: Payload) -> str:
-    duration_s = _number(payload.get("duration_s"))
+    duration_s = number(payload.get("duration_s"))
     length = "" if duration_s is None else f", {duration_s:.0f} s long"
     return line(payload.get("t"), "flight", f"summary of {payload.get('id', 'a flight')} received{length}")
 

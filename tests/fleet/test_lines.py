@@ -1,8 +1,7 @@
 from hypothesis import given
 from hypothesis import strategies as st
 
-from precompute_server._demo.lines import describe, event_line, health_line
-from precompute_server._demo.story import FAULT, Story
+from precompute_server._fleet.lines import describe, event_line, health_line
 
 ALARM = {"seq": 4, "t": 31.2, "state": "raised", "severity": "warning", "component": "rotor.3", "message": "It drags."}
 
@@ -12,7 +11,7 @@ def test_health_gives_the_interval_its_basis_and_the_parts_in_trouble():
     life = {"p05": 4.26, "p50": 120.4, "p95": 1300}
     payload = {"t": 12, "state": "degraded", "reliability": 0.99999, "rul_hours": life, "components": components}
     assert health_line(payload) == (
-        "   12 s  health    degraded; reliability 0.9999; life 120 h (90 %: 4.26-1,300) from priors; degraded: rotor.3"
+        "   12 s  health    degraded; reliability 0.9999; life 120 h (4.26 to 1,300) from priors; degraded: rotor.3"
     )
 
 
@@ -30,7 +29,7 @@ def test_an_event_says_whether_it_is_raised_or_cleared():
 
 
 def test_text_cannot_drive_the_terminal():
-    assert event_line({**ALARM, "message": "a\x1b[2J\r\nb\x9b\u202ec"}).endswith("a[2J bc")
+    assert event_line({**ALARM, "message": "a\x1b[2J\r\nb\x9b\u202ec"}).endswith("a [2J b c")
 
 
 FIELDS = st.sampled_from([*ALARM, "reliability", "rul_hours", "p50", "components", "online", "table", "duration_s"])
@@ -44,18 +43,3 @@ VALUES = st.recursive(
 @given(st.sampled_from(["health", "event", "status", "flight"]), st.dictionaries(FIELDS, VALUES))
 def test_any_payload_gives_one_printable_line(leaf, payload):
     assert describe(leaf, payload).isprintable()
-
-
-def test_an_event_that_is_sent_again_is_shown_once():
-    story = Story()
-    story.advance(FAULT.onset_s + 2, in_air=True)
-    assert "rotor.3" in story.hear("event", ALARM)
-    assert story.hear("event", ALARM) is None
-    assert "named motor 3 2.0 s after" in story.summary()[-1]
-
-
-def test_an_alarm_on_another_motor_is_no_detection():
-    story = Story()
-    story.advance(FAULT.onset_s + 2, in_air=True)
-    story.hear("event", {**ALARM, "component": "rotor.1"})
-    assert "No alarm named motor 3" in story.summary()[-1]

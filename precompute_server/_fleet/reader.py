@@ -1,0 +1,162 @@
+"""Reads the fleet's database, on a connection of its own, whether or not the server is running."""
+
+import json
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, Literal, NamedTuple
+
+from precompute_server._fleet.checks import QUANTILES, Payload, mapping, name, number
+from precompute_server._fleet.schema import open_database
+
+Liveness = Literal["online", "silent", "offline"]
+FRESH_S = 10.0
+"""Ten missed reports. The broker takes 15 s to fire the will of a vehicle that lost its radio."""
+
+# `clears` names the raised event, whichever arrives first. Other publishers need not send it: then a later `cleared`
+# of the same alarm counts. An agent whose state was wiped can never clear the alarms of its earlier eras.
+_IS_OPEN = """(e.lasting AND e.era IN (0, (SELECT max(era) FROM eras WHERE vehicle = e.vehicle))
+    AND NOT EXISTS (SELECT 1 FROM events c
+        WHERE (c.vehicle, c.kind, c.component, c.clears) = (e.vehicle, e.kind, e.component, e.id))
+    AND NOT EXISTS (SELECT 1 FROM events c
+        WHERE (c.vehicle, c.kind, c.component, c.subject) = (e.vehicle, e.kind, e.component, e.subject)
+        AND c.clears IS NULL AND c.state = 'cleared'
+        AND coalesce(nullif(c.time - e.time, 0), c.number - e.number) > 0))"""
+
+
+class Vehicle(NamedTuple):
+    id: str
+    liveness: Liveness
+    """`offline`: its status or last will says so. `silent`: neither does, but there is no fresh health."""
+    heard: float | None
+    """When live health last arrived, in Unix seconds."""
+    status: Payload | None
+    health: Payload | None
+
+
+class Event(NamedTuple):
+    number: int
+    """Rises in order of arrival."""
+    vehicle: str
+    received: float
+    open: bool
+    payload: Payload
+
+
+class Flight(NamedTuple):
+    vehicle: str
+    received: float
+    payload: Payload
+
+
+class Part(NamedTuple):
+    vehicle: str
+    component: str
+    state: str
+    reliability: float | None
+    rul_p05_hours: float | None
+    rul_p50_hours: float | None
+    rul_p95_hours: float | None
+    rul_is_upper_bound: bool
+    basis: str | None
+    installed_flight_hours: float | None
+    """The vehicle's flight hours at the last replacement or pack swap; None if there is no record of one."""
+    last_service: str | None
+
+
+class Point(NamedTuple):
+    received: float
+    health: Payload
+    """Only the fields that are worth plotting."""
+
+
+def liveness(status: Payload | None, heard: float | None, now: float) -> Liveness:
+    if status and not status["online"]:
+        return "offline"
+    return "online" if heard is not None and abs(now - heard) <= FRESH_S else "silent"
+
+
+class Fleet:
+    """A filter that is None matches everything. Finish or drop an iterator promptly: it holds a snapshot open."""
+
+    def __init__(self, folder: Path) -> None:
+        self._db = open_database(folder, writable=False)
+        self._execute = self._db.conn.execute
+
+    def vehicles(self, now: float, vehicle: str | None = None) -> list[Vehicle]:
+        where, values = _where({"id = ?": vehicle})
+        found = []
+        for identity, heard, *texts in self._execute(
+            f"SELECT id, heard, status, health FROM vehicles {where} ORDER BY id", values
+        ):
+            status, health = (text and json.loads(text) for text in texts)
+            found.append(Vehicle(identity, liveness(status, heard, now), heard, status, health))
+        return found
+
+    def events(
+        self,
+        vehicle: str | None = None,
+        *,
+        id: str | None = None,
+        kind: str | None = None,
+        component: str | None = None,
+        severity: str | None = None,
+        open: bool | None = None,
+        after: int | None = None,
+        newest: int | None = None,
+    ) -> Iterator[Event]:
+        """In order of arrival, from beyond the number `after`; or only the `newest` so many, newest first."""
+        columns = {"vehicle": vehicle, "id": id, "kind": kind, "component": component, "severity": severity}
+        tests = {f"{column} = ?": value for column, value in columns.items()}
+        where, values = _where(tests | {"number > ?": after, "is_open = ?": open})
+        order = "" if newest is None else f"DESC LIMIT {max(int(newest), 0)}"
+        select = f"SELECT number, vehicle, received, {_IS_OPEN} AS is_open, payload FROM events e"
+        for row in self._execute(f"{select} {where} ORDER BY number {order}", values):
+            yield Event(row[0], row[1], row[2], bool(row[3]), json.loads(row[4]))
+
+    def flights(self, vehicle: str | None = None) -> Iterator[Flight]:
+        """By vehicle, in the order in which they were flown."""
+        where, values = _where({"vehicle = ?": vehicle})
+        order = "ORDER BY vehicle, era, flight_hours, time, number"
+        for row in self._execute(f"SELECT vehicle, received, payload FROM flights {where} {order}", values):
+            yield Flight(row[0], row[1], json.loads(row[2]))
+
+    def parts(self, vehicle: str | None = None) -> Iterator[Part]:
+        """Joined on reading from the latest health and the service events, so their order of arrival cannot matter."""
+        for found in self.vehicles(0, vehicle):
+            services: dict[str, list[Payload]] = {}
+            for component, text in self._execute(
+                "SELECT component, payload FROM events WHERE vehicle = ? AND kind = 'service'"
+                " ORDER BY era, flight_hours, seq, number",
+                (found.id,),
+            ):
+                services.setdefault(component, []).append(json.loads(text))
+            components = mapping(mapping(found.health).get("components"))
+            for component in sorted({*components, *services}):
+                yield _part(found.id, component, components.get(component, {}), services.get(component, []))
+
+    def history(self, vehicle: str, since: float = 0.0) -> list[Point]:
+        query = "SELECT received, health FROM trend WHERE vehicle = ? AND received >= ? ORDER BY number"
+        return [Point(received, json.loads(text)) for received, text in self._execute(query, (vehicle, since))]
+
+    def counters(self) -> dict[str, int]:
+        return dict(self._execute("SELECT name, count FROM counters ORDER BY name"))
+
+    def close(self) -> None:
+        self._db.close()
+
+
+def _where(tests: dict[str, Any]) -> tuple[str, list[Any]]:
+    tests = {test: value for test, value in tests.items() if value is not None}
+    return f"WHERE {' AND '.join(tests)}" if tests else "", list(tests.values())
+
+
+def _part(vehicle: str, component: str, estimate: Payload, services: list[Payload]) -> Part:
+    installed = action = None
+    for event in services:
+        action = name(mapping(event.get("evidence")).get("action"))
+        if action in ("replaced", "pack"):
+            installed = number(event.get("flight_hours"))
+    low, median, high = (number(mapping(estimate.get("rul_hours")).get(key)) for key in QUANTILES)
+    figures = (number(estimate.get("reliability")), low, median, high, bool(estimate.get("rul_is_upper_bound")))
+    state, basis = estimate.get("state", "unknown"), name(estimate.get("basis"))
+    return Part(vehicle, component, state, *figures, basis, installed, action)

@@ -1,0 +1,60 @@
+"""The format of `fleet.sqlite`, and opening it. `received` and `heard` are Unix seconds on the server's clock."""
+
+import sqlite3
+from pathlib import Path
+
+from sqlite_utils import Database
+
+from edge_agent._store.versions import migrate
+from firmware_bridge._errors import InputError
+
+FILE_NAME = "fleet.sqlite"
+_MARK = b"RWfl"
+_STEPS = (
+    (
+        "CREATE TABLE vehicles (id TEXT PRIMARY KEY, status TEXT, health TEXT, heard REAL)",
+        # An era is one life of an agent's state folder, numbered as we meet them. Records that name none have era 0.
+        "CREATE TABLE eras (era INTEGER PRIMARY KEY, vehicle TEXT NOT NULL, history TEXT, UNIQUE (vehicle, history))",
+        """CREATE TABLE events (
+            number INTEGER PRIMARY KEY, vehicle TEXT NOT NULL, id TEXT NOT NULL, received REAL NOT NULL,
+            era INTEGER NOT NULL, flight_hours REAL, time REAL, payload TEXT NOT NULL,
+            seq REAL, kind TEXT, component TEXT, subject TEXT, state TEXT, severity TEXT, clears TEXT,
+            lasting INTEGER NOT NULL, UNIQUE (vehicle, id))""",
+        "CREATE INDEX events_by_alarm ON events (vehicle, kind, component, clears)",
+        "CREATE INDEX events_by_vehicle ON events (vehicle, number)",
+        """CREATE TABLE flights (
+            number INTEGER PRIMARY KEY, vehicle TEXT NOT NULL, id TEXT NOT NULL, received REAL NOT NULL,
+            era INTEGER NOT NULL, flight_hours REAL, time REAL, payload TEXT NOT NULL, UNIQUE (vehicle, id))""",
+        "CREATE TABLE trend (number INTEGER PRIMARY KEY, vehicle TEXT NOT NULL, received REAL NOT NULL, health TEXT)",
+        "CREATE INDEX trend_by_vehicle ON trend (vehicle)",
+        """CREATE TABLE rejected (
+            number INTEGER PRIMARY KEY, vehicle TEXT NOT NULL, leaf TEXT NOT NULL, id TEXT NOT NULL,
+            received REAL NOT NULL, reason TEXT NOT NULL, raw BLOB NOT NULL, UNIQUE (vehicle, leaf, id))""",
+        "CREATE TABLE counters (name TEXT PRIMARY KEY, count INTEGER NOT NULL)",
+    ),
+)
+
+
+def open_database(folder: Path, writable: bool) -> Database:
+    """It may be handed to another thread, but only one may use it at a time. Raises InputError."""
+    path = folder / FILE_NAME
+    if not writable and not path.is_file():
+        raise InputError(f"{folder}: holds no {FILE_NAME}; give the --state folder of `ground-station serve`")
+    connection = None
+    try:
+        uri = f"{path.resolve().as_uri()}?mode={'rwc' if writable else 'ro'}"
+        connection = sqlite3.connect(uri, uri=True, timeout=2, check_same_thread=False)
+        db = Database(connection, execute_plugins=False)
+        migrate(db, path, _MARK, _STEPS)
+        if writable:
+            connection.execute("PRAGMA journal_mode = WAL")
+            # A vehicle forgets what we acknowledge, so a commit must survive a power cut.
+            connection.execute("PRAGMA synchronous = FULL")
+            connection.execute("PRAGMA journal_size_limit = 67108864")
+    except (sqlite3.Error, InputError) as error:
+        if connection:
+            connection.close()
+        if isinstance(error, InputError):
+            raise
+        raise InputError(f"{path}: {error}; check the disk and permissions, or restore a backup") from None
+    return db
