@@ -12,11 +12,11 @@ from edge_agent._config import Config
 from edge_agent._messages import Message
 from edge_agent._store.keeper import Keeper
 from edge_agent._store.state import State
-from edge_agent._table.records import Table
 from firmware_bridge._errors import InputError
 from firmware_bridge._intake import printable
 from firmware_bridge._logs import read_log
 
+Start = Callable[[], Keeper]
 _BATCH = 2000
 _log = logging.getLogger(__name__)
 
@@ -41,13 +41,13 @@ def find_logs(paths: Sequence[Path], config: Config) -> list[LogFile]:
 
 
 def import_logs(
-    logs: Sequence[LogFile], state: State, table: Table, config: Config, show: Callable[[Path, Message], None]
+    logs: Sequence[LogFile], state: State, start: Start, config: Config, show: Callable[[Path, Message], None]
 ) -> Iterator[tuple[Path, bool]]:
     """Yields each log once it is stored, and whether it was new. Raises InputError if there was no log at all."""
     found = False
     for path, named in logs:
         try:
-            new = _import(path, state, table, config, show)
+            new = _import(path, state, start, config, show)
         except InputError as error:
             if named:
                 raise
@@ -59,14 +59,14 @@ def import_logs(
         raise InputError("no flight log was found; give .tlog, .bin, .ulg or CSV files, or a folder of them")
 
 
-def _import(path: Path, state: State, table: Table, config: Config, show: Callable[[Path, Message], None]) -> bool:
+def _import(path: Path, state: State, start: Start, config: Config, show: Callable[[Path, Message], None]) -> bool:
     samples = read_log(path, config.bridge)
     with path.open("rb") as file:
         digest = hashlib.file_digest(file, "sha256").hexdigest()
     with state.transaction():
         if not state.note_log(digest):
             return False
-        keeper = Keeper(state, table, config, live=False)
+        keeper = start()
         more = True
         while more:
             batch = list(islice(samples, _BATCH))
@@ -75,7 +75,7 @@ def _import(path: Path, state: State, table: Table, config: Config, show: Callab
                 keeper.monitor.finish("log_ended")
             for message in keeper.drain():
                 show(path, message)
-        keeper.save()
+        keeper.save_everything()
     return True
 
 

@@ -3,7 +3,8 @@
 import argparse
 import json
 import sys
-from contextlib import closing
+from contextlib import closing, nullcontext
+from functools import partial
 from pathlib import Path
 
 from edge_agent._commands.options import add_json, add_table_and_config
@@ -11,7 +12,8 @@ from edge_agent._config import read_config
 from edge_agent._describe import describe_event, describe_flight, describe_health
 from edge_agent._importing import find_logs, import_logs
 from edge_agent._messages import Message, topic
-from edge_agent._store.keeper import Keeper
+from edge_agent._store.lock import locked
+from edge_agent._store.opening import open_keeper, plain_errors
 from edge_agent._store.state import State
 from edge_agent._table.file import load
 from firmware_bridge._intake import printable
@@ -29,10 +31,12 @@ def run(arguments: argparse.Namespace) -> None:
     logs = find_logs(arguments.logs, config)
     places = {log.path: f"[{number}/{len(logs)}]" for number, log in enumerate(logs, 1)}
     screen = _Screen(arguments.json, places)
-    with closing(State(arguments.state)) as state:
-        for path, new in import_logs(logs, state, table, config, screen.show):
+    folder = arguments.state
+    with locked(folder) if folder else nullcontext(), plain_errors(folder), closing(State(folder)) as state:
+        start = partial(open_keeper, state, folder, table, bool(arguments.table), config, live=False)
+        for path, new in import_logs(logs, state, start, config, screen.show):
             screen.finish_log(path, new)
-        screen.finish(Message("health", Keeper(state, table, config, live=False).monitor.health()))
+        screen.finish(Message("health", start().monitor.health()))
 
 
 class _Screen:

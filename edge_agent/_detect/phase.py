@@ -37,7 +37,7 @@ class Phase:
         self.altitude_m: float | None = None
         self._reported: bool | None = None
         self._joined_in_air = False
-        self._heard = False
+        self.heard = False
         self._has_outputs = False
         self._ground_m: float | None = None
         self._climbed_m: float | None = None
@@ -48,8 +48,8 @@ class Phase:
         return {Motion: self._motion, Outputs: self._outputs, Escs: self._escs}
 
     def update(self, status: Status) -> None:
-        if not self._heard:
-            self._heard, self._joined_in_air = True, bool(status.armed and status.in_air)
+        if not self.heard:
+            self.heard, self._joined_in_air = True, bool(status.armed and status.in_air)
         self.armed, self._reported = status.armed, status.in_air
         if self._grounded:
             self._land(status.t)

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from edge_agent._detect.alarms import Alarms, Finding, Severity
-from edge_agent._detect.settings import Settings
+from edge_agent._detect.check import Context
 from edge_agent._table.records import Floats
 from edge_agent._wear.ledger import Ledger
 from edge_agent._wear.outlook import life_quantiles
@@ -15,9 +15,9 @@ _LEAST_S = 30.0
 
 
 class TrajectoryCheck:
-    def __init__(self, alarms: Alarms, settings: Settings) -> None:
-        self._alarms = alarms
-        self._settings = settings
+    def __init__(self, context: Context) -> None:
+        self._context = context
+        self._alarms = context.alarms
         self._log_rates: Floats = np.zeros((1, 1))
         self._seconds = 0.0
 
@@ -32,12 +32,12 @@ class TrajectoryCheck:
         present = _median_lives(ledger, np.exp(self._log_rates))
         expected = _median_lives(ledger, ledger.expected_rates)
         for part, life, usual in zip(ledger.bank.parts, present, expected, strict=True):
-            if life < usual * self._settings.trajectory_ratio:
+            if life < usual * self._context.settings.trajectory_ratio:
                 message = f"At this stress {part} would last about {life:.2g} h, against {usual:.0f} h expected."
-                severity: Severity = "warning" if life < self._settings.trajectory_warning_hours else "info"
+                severity: Severity = "warning" if life < self._context.settings.trajectory_warning_hours else "info"
                 evidence = {"life_hours": life, "expected_hours": usual}
                 self._alarms.raise_(Finding("trajectory", part, severity, message, evidence, "stress"))
-            elif life > 2 * usual * self._settings.trajectory_ratio:
+            elif life > 2 * usual * self._context.settings.trajectory_ratio:
                 self._alarms.clear("trajectory", part, f"The stress on {part} has eased.", "stress", life_hours=life)
 
 

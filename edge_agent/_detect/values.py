@@ -1,7 +1,7 @@
 """The thesis's value check: each measured factor stays in range, and does not jump."""
 
-from edge_agent._detect.alarms import Alarms, Finding, Severity
-from edge_agent._detect.settings import Settings
+from edge_agent._detect.alarms import Finding, Severity
+from edge_agent._detect.check import Context
 from edge_agent._wear.signals import Gauge, Levels, for_motor
 
 _OWNERS = {
@@ -21,9 +21,9 @@ _MAX_STEP_S = 2.0
 
 
 class ValueCheck:
-    def __init__(self, alarms: Alarms, settings: Settings) -> None:
-        self._alarms = alarms
-        self._settings = settings
+    def __init__(self, context: Context) -> None:
+        self._context = context
+        self._alarms = context.alarms
         self._last: dict[tuple[str, str], tuple[float, float]] = {}
         self._zone: dict[tuple[str, str], tuple[str, float]] = {}
         self._jumped: dict[tuple[str, str], float] = {}
@@ -56,7 +56,7 @@ class ValueCheck:
         if zone != earlier:
             self._zone[place] = (zone, t)
             return
-        if t - since < self._settings.value_hold_s - 1:
+        if t - since < self._context.settings.value_hold_s - 1:
             return
         if zone == "inside":
             self._alarms.clear("value_range", component, f"{_label(gauge)} is back in range.", factor.name, value=value)
@@ -67,7 +67,7 @@ class ValueCheck:
         evidence = {"factor": factor.name, "value": value, "range": [low, high], "beyond_table": zone == "beyond"}
         # A share of a rating is only as good as the rating, which is often a guess.
         severity: Severity = "info" if rated else "warning"
-        if place[1] == "pack_c" and value > self._settings.pack_critical_c:
+        if place[1] == "pack_c" and value > self._context.settings.pack_critical_c:
             severity, message = "critical", f"The battery is at {value:.0f} °C and may catch fire. Land now."
         self._alarms.raise_(Finding("value_range", component, severity, message, evidence, factor.name))
 

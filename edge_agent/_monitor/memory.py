@@ -12,8 +12,10 @@ DEFAULT_MOTORS = 4
 class Memory:
     """Plain data, so that it can be stored as it is."""
 
-    origin: str
-    """Prefixes every id. It is new for each new state, so a wiped vehicle never repeats an id."""
+    origin: str = "replay"
+    """Prefixes every id. It is new at each start, so that no id repeats, even if the state was lost or restored."""
+    history: str = ""
+    """The origin of the run that began this state."""
     seq: int = 0
     flight_count: int = 0
     motor_count: int = DEFAULT_MOTORS
@@ -28,6 +30,11 @@ class Memory:
     """The summary so far of a flight that has not ended."""
     open_segment: list[Any] | None = None
     """That flight's last seconds, packed."""
+    dropped: int = 0
+    """Messages that the outbox had no room for."""
+    ground_signs: bool = False
+    updates: dict[str, Any] = field(default_factory=dict)
+    """The updater's own record."""
 
 
 def pack_segment(segment: Segment) -> list[Any]:

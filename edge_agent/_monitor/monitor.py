@@ -2,10 +2,10 @@
 
 import math
 from collections.abc import Callable, Iterable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 from edge_agent._config import Config
-from edge_agent._detect.alarms import Alarms, Finding
+from edge_agent._detect.alarms import Alarms, Finding, Severity
 from edge_agent._detect.check import Context, Indicator
 from edge_agent._detect.phase import Phase
 from edge_agent._detect.settings import table_settings
@@ -30,12 +30,12 @@ _LONGEST_GAP_S = 60.0
 _MAX_SEGMENTS = 200
 """A longer flight is summarised in several parts."""
 _SENSOR_DATA = {samples.Imu, samples.Vibration, samples.Escs, samples.Outputs, samples.Battery, samples.Attitude}
+_Result = TypeVar("_Result")
 
 
 class Output(NamedTuple):
     messages: list[Message]
-    history: list[tuple[str, Segment]]
-    """New segments, each with the id of its flight."""
+    history: list[Segment]
 
 
 class Monitor:
@@ -47,7 +47,7 @@ class Monitor:
         self.t = 0.0
         self.phase = Phase()
         self.alarms = Alarms(memory.alarms, self._publish_event)
-        self._live = live
+        self.live = live
         self._output = Output([], [])
         self._meter = SignalMeter(config.ratings, memory.hover)
         self._census = StreamCensus()
@@ -58,10 +58,9 @@ class Monitor:
         self._started = self._last_data = self._counted = -math.inf
         self._unix_offset: float | None = None
         self._assessed: tuple[object, dict[str, Any]] = (None, {})
-        settings = table_settings(ledger.bank.table)
-        self._values = ValueCheck(self.alarms, settings)
-        self._trajectory = TrajectoryCheck(self.alarms, settings)
-        self._context = Context(settings, self.alarms, self.phase, memory.baselines)
+        self._context = Context(table_settings(ledger.bank.table), self.alarms, self.phase, memory.baselines)
+        self._values = ValueCheck(self._context)
+        self._trajectory = TrajectoryCheck(self._context)
         self._checks = [check(self._context) for check in CHECKS]
         self._handlers: dict[type, list[Callable[[Any], None]]] = {}
         basics = (self._own_handlers(), self.phase.handlers(), self._meter.handlers(), self._census.handlers())
@@ -79,12 +78,17 @@ class Monitor:
             if kind in _SENSOR_DATA:
                 self._last_data = self.t
             for handler in self._handlers.get(kind, ()):
-                handler(sample)
+                try:
+                    handler(sample)
+                except Exception as error:
+                    self._survive(handler, error)
 
     def advance(self, t: float) -> None:
         """Let time pass, with or without samples."""
         if self._started == -math.inf:
             self._started, self._next_tick = t, math.floor(t) + 1.0
+            # A source reports only changes, so it would never clear what an earlier run left open.
+            self.alarms.clear_all(lambda alarm: alarm["component"] == "link", "A new input has begun.")
         for _ in range(int(_LONGEST_GAP_S + _LOST_S)):
             if self._next_tick > t:
                 break
@@ -106,6 +110,22 @@ class Monitor:
             if self.memory.open_segment:
                 self._record(unpack_segment(self.memory.open_segment))
             self._summarise("power_lost")
+
+    def switch(self, ledger: Ledger) -> None:
+        """To another table, whose ledger has been brought up to date."""
+        self.ledger, self._stress = ledger, {}
+        self._context.settings = table_settings(ledger.bank.table)
+        self._trajectory = TrajectoryCheck(self._context)
+        check_wear(ledger, self.alarms)
+
+    def notice(self, kind: str, component: str, severity: Severity, message: str, evidence: dict[str, Any]) -> None:
+        """An event that opens no alarm."""
+        finding = Finding(kind, component, severity, message, evidence)
+        self._publish_event({**finding._asdict(), "state": "raised", "notice": True})
+
+    @property
+    def undrained_history(self) -> list[Segment]:
+        return self._output.history
 
     def drain(self) -> Output:
         output, self._output = self._output, Output([], [])
@@ -129,6 +149,21 @@ class Monitor:
     @property
     def _has_data(self) -> bool:
         return self.t - self._last_data <= SILENCE_S
+
+    def _attempt(self, action: Callable[..., _Result], *arguments: Any) -> _Result | None:
+        try:
+            return action(*arguments)
+        except Exception as error:
+            self._survive(action, error)
+            return None
+
+    def _survive(self, action: Callable[..., Any], error: Exception) -> None:
+        """On the vehicle, a bug in one check must not stop the others. In a replay it should be seen."""
+        if not self.live:
+            raise error
+        name = action.__qualname__
+        message = f"{name} failed, so one check may be blind in this flight. Please report this as a bug."
+        self.alarms.raise_(Finding("check_failed", "agent", "info", message, {"error": repr(error)[:300]}, name))
 
     def _own_handlers(self) -> dict[type, Callable[[Any], None]]:
         return {
@@ -160,6 +195,7 @@ class Monitor:
             self._start_flight()
             self._context.upset = False
             self._context.symptoms.clear()
+            self.alarms.clear_all(lambda alarm: alarm["kind"] == "check_failed", "The checks have started afresh.")
             for check in self._checks:
                 check.start_flight()
 
@@ -182,7 +218,7 @@ class Monitor:
             self.memory.measured = list(self._stress)
             self._values.update(self.t, self.ledger.bank.gauges, self._context.signals, self._stress)
             for check in self._checks:
-                check.tick(self.t)
+                self._attempt(check.tick, self.t)
             self._count_flight_time(self.t)
             if self._cutter.is_due(self.ledger.bank.gauges, time_limit_s(self.ledger.outlook().system.life_hours[0])):
                 self._cut()
@@ -199,7 +235,7 @@ class Monitor:
         elif silent_s > _LOST_S:
             message = f"No sensor data has arrived for {silent_s:.0f} s, so the vehicle's health is unknown."
             finding = Finding("no_data", "link", "info", message, {"silent_s": silent_s})
-            self.alarms.raise_(finding._replace(severity="warning") if self._live and self.phase.airborne else finding)
+            self.alarms.raise_(finding._replace(severity="warning") if self.live and self.phase.airborne else finding)
             if self.t - max(self._last_data, self._counted) > _LONGEST_GAP_S:
                 self._end_flight("link_lost")
 
@@ -207,7 +243,8 @@ class Monitor:
         self.memory.flight_count += 1
         self._counted = self.t
         self._context.flight = identity = f"{self.memory.origin}-f{self.memory.flight_count}"
-        self.memory.flight = {"id": identity, **self._stamp(), "duration_s": 0.0, "air_s": 0.0, "events": []}
+        self.memory.flight = {"id": identity, **self._stamp(), "duration_s": 0.0, "air_s": 0.0}
+        self.memory.flight |= {"events": [], "segments": 0}
 
     def _count_flight_time(self, until: float) -> None:
         flight, seconds = self.memory.flight, until - self._counted
@@ -224,7 +261,9 @@ class Monitor:
         if self.memory.flight:
             self._count_flight_time(self.t if reason == "disarmed" else min(self.t, self._last_data))
             self._cut()
-            self._summarise(reason, [found for check in self._checks for found in check.end_flight()])
+            self._summarise(
+                reason, [found for check in self._checks for found in self._attempt(check.end_flight) or ()]
+            )
             self._meter.forget_pack()
         self.phase.update(samples.Status(self.t, armed=False))
 
@@ -235,7 +274,8 @@ class Monitor:
     def _record(self, segment: Segment) -> None:
         assert self.memory.flight
         self._segments.append(segment)
-        self._output.history.append((self.memory.flight["id"], segment))
+        self.memory.flight["segments"] += 1
+        self._output.history.append(segment)
         self._trajectory.update(self.ledger, segment.seconds, self.ledger.apply(segment))
         check_wear(self.ledger, self.alarms)
 
@@ -246,7 +286,7 @@ class Monitor:
             flight |= {
                 "ended": ended,
                 "table": self.ledger.bank.table.digest,
-                "flight_hours": self.ledger.flight_hours,
+                **self._place(),
                 "motor_count": self.memory.motor_count,
                 "segments": segment_columns(segments),
                 "indicators": [indicator._asdict() for indicator in indicators],
@@ -257,6 +297,11 @@ class Monitor:
         unix = None if self._unix_offset is None else round(self.t + self._unix_offset, 3)
         return {"time": unix, "t": round(self.t, 3)}
 
+    def _place(self) -> dict[str, Any]:
+        """Where in the vehicle's life this is. Clocks cannot be trusted to order things."""
+        place = {"history": self.memory.history, "flight_hours": round(self.ledger.flight_hours, 7)}
+        return place if self.live else {**place, "replayed": True}
+
     def _publish_event(self, body: dict[str, Any]) -> dict[str, Any]:
         self.memory.seq += 1
         event = {
@@ -266,7 +311,7 @@ class Monitor:
             **plain(body),
         }
         flight = self.memory.flight
-        event["flight"] = flight and flight["id"]
+        event |= {"flight": flight and flight["id"], **self._place()}
         if flight and event["state"] == "raised" and event["severity"] != "info" and len(flight["events"]) < 50:
             flight["events"].append({key: event[key] for key in ("id", "t", "kind", "component", "severity")})
         self._send("event", event)

@@ -54,6 +54,7 @@ class Connection:
         client_id: str = "",
         will: Callable[[], tuple[str, bytes]] | None = None,
         inbox_bytes: int = 4 << 20,
+        start: bool = True,
     ) -> None:
         self.broker = broker
         self.problem: str | None = None
@@ -70,7 +71,17 @@ class Connection:
         self._unacknowledged = 0
         self._stop, self._lost = threading.Event(), threading.Event()
         self._supervisor = threading.Thread(target=self._supervise, name="mqtt", daemon=True)
+        self._leaving = False
+        if start:
+            self.start()
+
+    def start(self) -> None:
         self._supervisor.start()
+
+    def renew(self) -> None:
+        """Leave politely and connect again, which is the only way to change the last will."""
+        self._leaving = True
+        self._lost.set()
 
     @property
     def connected(self) -> bool:
@@ -126,7 +137,7 @@ class Connection:
 
     def close(self) -> None:
         self._stop.set()
-        self._lost.set()
+        self.renew()
         self._supervisor.join(2)
 
     def _supervise(self) -> None:
@@ -141,7 +152,7 @@ class Connection:
                 self._client = None
                 self._lock.notify_all()
             with contextlib.suppress(Exception):  # paho trips if its thread ends during loop_stop.
-                if self._stop.is_set():
+                if self._leaving:
                     client.disconnect()
                 client.loop_stop()
             with contextlib.suppress(Exception):
@@ -152,6 +163,7 @@ class Connection:
 
     def _run(self, client: Client) -> None:
         self._lost.clear()
+        self._leaving = False
         self._network_thread = None
         if self._will:
             client.will_set(*self._will(), qos=1, retain=True)
@@ -162,7 +174,7 @@ class Connection:
             # An exception kills paho's thread in silence: it goes on reporting a connection and taking messages.
             if not (self._network_thread.is_alive() if self._network_thread else time.monotonic() < deadline):
                 break
-        if not self._stop.is_set() and not self.problem:
+        if not self._leaving and not self.problem:
             self._report("the connection was lost")
 
     def _new_client(self) -> Client:

@@ -1,11 +1,13 @@
-"""The agent's state file: its memory, its history, and a snapshot of the wear that the history adds up to."""
+"""The agent's state file: its memory, its history, its outbox, and a snapshot of the wear that the history adds up to.
 
-import secrets
+Every method raises sqlite3.OperationalError when the disk fails, and another sqlite3.DatabaseError for damage.
+"""
+
 import sqlite3
 import zlib
 from collections.abc import Iterator
-from contextlib import AbstractContextManager
-from dataclasses import asdict
+from contextlib import contextmanager
+from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
@@ -13,84 +15,113 @@ import msgpack
 from sqlite_utils import Database
 
 from edge_agent._monitor.memory import Memory, pack_segment, unpack_segment
+from edge_agent._store.versions import migrate
 from edge_agent._table.records import Table
 from edge_agent._wear.ledger import Ledger
 from edge_agent._wear.signals import Segment
-from firmware_bridge._errors import InputError
 
 FILE_NAME = "state.sqlite"
-_SCHEMA = """
-CREATE TABLE IF NOT EXISTS documents (name TEXT PRIMARY KEY, body BLOB NOT NULL);
-CREATE TABLE IF NOT EXISTS history (id INTEGER PRIMARY KEY, flight TEXT NOT NULL, body BLOB NOT NULL);
-CREATE TABLE IF NOT EXISTS logs (sha256 TEXT PRIMARY KEY);
-CREATE INDEX IF NOT EXISTS history_by_flight ON history (flight);
-"""
+MARK = b"RWst"
+TABLES = ("documents", "history", "outbox", "logs")
+_REMEMBERED = [field.name for field in fields(Memory) if field.name != "origin"]
+# Every `body` is msgpack compressed with zlib, whose checksum also finds damage.
+_FORMATS = [
+    [
+        "CREATE TABLE documents (name TEXT PRIMARY KEY, body BLOB NOT NULL)",
+        "CREATE TABLE history (id INTEGER PRIMARY KEY, kind TEXT NOT NULL, body BLOB NOT NULL)",
+        """CREATE TABLE outbox (
+            number INTEGER PRIMARY KEY, id TEXT NOT NULL, topic TEXT NOT NULL, rank INTEGER NOT NULL,
+            size INTEGER NOT NULL, published INTEGER NOT NULL, body BLOB NOT NULL)""",
+        "CREATE TABLE logs (sha256 TEXT PRIMARY KEY)",
+    ]
+]
 
 
-class State:
-    def __init__(self, folder: Path | None) -> None:
-        """With no folder, nothing is kept."""
-        try:
-            if folder:
-                folder.mkdir(parents=True, exist_ok=True)
-            self._db = Database(folder / FILE_NAME if folder else ":memory:", execute_plugins=False)
-            self._db.enable_wal()
-            self._db.executescript(_SCHEMA)
-        except (OSError, sqlite3.Error) as error:
-            raise InputError(f"{folder}: cannot hold the agent's state ({error}); give a writable folder") from None
-
-    def memory(self) -> Memory:
-        return Memory(**(self._document("memory") or {"origin": secrets.token_hex(6)}))
-
-    def ledger(self, table: Table, motor_count: int) -> Ledger:
-        """Starts from the snapshot if it was made with this table; otherwise re-evaluates all history."""
-        ledger = Ledger(table, motor_count)
-        snapshot = self._document("ledger")
-        if snapshot and snapshot["table"] == table.digest:
-            ledger.restore(snapshot)
-        for segment in self._segments("id > ?", ledger.entry_count):
-            ledger.apply(segment)
-        return ledger
-
-    def segments_of(self, flight: str) -> list[Segment]:
-        return list(self._segments("flight = ?", flight))
-
-    def save(self, memory: Memory, history: list[tuple[str, Segment]], ledger: Ledger | None) -> None:
-        """All or nothing."""
-        with self._db.atomic():
-            for flight, segment in history:
-                self._db.execute(
-                    "INSERT INTO history (flight, body) VALUES (?, ?)", [flight, _pack(pack_segment(segment))]
-                )
-            self._put("memory", asdict(memory))
-            if ledger:
-                self._put("ledger", ledger.snapshot())
-
-    def transaction(self) -> AbstractContextManager[object]:
-        return self._db.atomic()
-
-    def note_log(self, digest: str) -> bool:
-        """False if this log is in the history already."""
-        return bool(self._db.execute("INSERT OR IGNORE INTO logs VALUES (?)", [digest]).rowcount)
-
-    def close(self) -> None:
-        self._db.close()
-
-    def _segments(self, where: str, value: str | int) -> Iterator[Segment]:
-        for (body,) in self._db.execute(f"SELECT body FROM history WHERE {where} ORDER BY id", [value]):
-            yield unpack_segment(_unpack(body))
-
-    def _document(self, name: str) -> Any:
-        row = self._db.execute("SELECT body FROM documents WHERE name = ?", [name]).fetchone()
-        return row and _unpack(row[0])
-
-    def _put(self, name: str, document: Any) -> None:
-        self._db.execute("INSERT OR REPLACE INTO documents VALUES (?, ?)", [name, _pack(document)])
-
-
-def _pack(value: Any) -> bytes:
+def pack(value: Any) -> bytes:
     return zlib.compress(msgpack.packb(value))
 
 
-def _unpack(body: bytes) -> Any:
-    return msgpack.unpackb(zlib.decompress(body))
+def unpack(body: bytes) -> Any:
+    try:
+        return msgpack.unpackb(zlib.decompress(body))
+    except (zlib.error, ValueError, TypeError) as error:
+        raise sqlite3.DatabaseError("a stored record fails its checksum") from error
+
+
+class State:
+    def __init__(self, folder: Path | None, read_only: bool = False) -> None:
+        """With no folder, nothing is kept. Raises InputError for a newer format."""
+        self.folder = folder
+        self._written: dict[str, bytes] = {}
+        path = folder / FILE_NAME if folder else None
+        address = f"{path.absolute().as_uri()}?mode={'ro' if read_only else 'rwc'}" if path else ":memory:"
+        self.db = Database(sqlite3.connect(address, uri=True), execute_plugins=False)
+        try:
+            if self.db.execute("PRAGMA application_id").fetchone()[0] not in (0, int.from_bytes(MARK)):
+                raise sqlite3.DatabaseError("it is not an agent's state")
+            migrate(self.db, path or "", MARK, _FORMATS)
+            if not read_only:
+                self.db.execute("PRAGMA journal_mode = WAL")
+                self.db.execute("PRAGMA synchronous = FULL")
+        except BaseException:
+            self.close()
+            raise
+
+    def memory(self) -> Memory:
+        return Memory(**{name: value for name in _REMEMBERED if (value := self._document(name)) is not None})
+
+    def ledger(self, table: Table, motor_count: int) -> Ledger:
+        """Starts from the snapshot if it was made with this table; otherwise re-evaluates all history."""
+        ledger, through = Ledger(table, motor_count), 0
+        snapshot = self._document("ledger")
+        if snapshot and snapshot["table"] == table.digest:
+            ledger.restore(snapshot)
+            through = snapshot["through"]
+        for _, entry in self.history(through):
+            ledger.apply(entry)
+        return ledger
+
+    def history(self, after: int = 0, limit: int = -1) -> Iterator[tuple[int, Segment]]:
+        rows = self.db.execute("SELECT id, body FROM history WHERE id > ? ORDER BY id LIMIT ?", [after, limit])
+        for number, body in rows:
+            yield number, unpack_segment(unpack(body))
+
+    def last_segments(self, count: int) -> list[Segment]:
+        rows = self.db.execute("SELECT body FROM history WHERE kind = 'segment' ORDER BY id DESC LIMIT ?", [count])
+        return [unpack_segment(unpack(body)) for (body,) in rows][::-1]
+
+    @contextmanager
+    def transaction(self) -> Iterator[None]:
+        try:
+            with self.db.atomic():
+                yield
+        except BaseException:
+            self._written = {}
+            raise
+
+    def write(self, memory: Memory, history: list[Segment], ledger: Ledger | None) -> None:
+        """Within a transaction. What has not changed is not written again."""
+        for entry in history:
+            self.db.execute("INSERT INTO history (kind, body) VALUES (?, ?)", ["segment", pack(pack_segment(entry))])
+        documents = {name: getattr(memory, name) for name in _REMEMBERED}
+        if ledger:
+            through = self.db.execute("SELECT coalesce(max(id), 0) FROM history").fetchone()[0]
+            documents["ledger"] = ledger.snapshot() | {"through": through}
+        changed = {
+            name: raw for name, value in documents.items() if (raw := msgpack.packb(value)) != self._written.get(name)
+        }
+        for name, raw in changed.items():
+            sql = "INSERT INTO documents VALUES (?, ?) ON CONFLICT (name) DO UPDATE SET body = excluded.body"
+            self.db.execute(sql, [name, zlib.compress(raw, 1)])
+        self._written |= changed
+
+    def note_log(self, digest: str) -> bool:
+        """False if this log is in the history already."""
+        return bool(self.db.execute("INSERT OR IGNORE INTO logs VALUES (?)", [digest]).rowcount)
+
+    def close(self) -> None:
+        self.db.close()
+
+    def _document(self, name: str) -> Any:
+        row = self.db.execute("SELECT body FROM documents WHERE name = ?", [name]).fetchone()
+        return row and unpack(row[0])

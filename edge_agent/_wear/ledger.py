@@ -24,7 +24,6 @@ class Ledger:
         self.exposure: Floats = np.zeros_like(self.expected_rates)
         self.usage_rates = self.expected_rates.copy()
         self.flight_hours = 0.0
-        self.entry_count = 0
         self.beyond_table: set[str] = set()
         """Gauges that have been outside the table's limits, where wear was undercounted."""
         self._usage_hours = _USAGE_PRIOR_HOURS
@@ -32,7 +31,6 @@ class Ledger:
 
     def apply(self, segment: Segment) -> Floats:
         """Returns the segment's wear rates."""
-        self.entry_count += 1
         return self.advance(segment.seconds / 3600, self.bank.stress(segment.levels))
 
     def advance(self, hours: float, stress: Levels) -> Floats:
@@ -57,11 +55,10 @@ class Ledger:
         return ledger
 
     def snapshot(self) -> dict[str, Any]:
-        """A shortcut past the first `entries` of history. It is good for this table alone."""
+        """A shortcut past the history so far. It is good for this table alone."""
         arrays = np.stack([self.exposure, self.usage_rates], axis=1).astype("<f8")
         return {
             "table": self.bank.table.digest,
-            "entries": self.entry_count,
             "flight_hours": self.flight_hours,
             "usage_hours": self._usage_hours,
             "beyond_table": sorted(self.beyond_table),
@@ -69,7 +66,6 @@ class Ledger:
         }
 
     def restore(self, snapshot: dict[str, Any]) -> None:
-        self.entry_count = snapshot["entries"]
         self.flight_hours = snapshot["flight_hours"]
         self._usage_hours = snapshot["usage_hours"]
         self.beyond_table = set(snapshot["beyond_table"])

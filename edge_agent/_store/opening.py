@@ -1,0 +1,41 @@
+"""Start from a state folder, on the table that it should be running."""
+
+import logging
+import sqlite3
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from edge_agent._config import Config
+from edge_agent._store.keeper import Keeper
+from edge_agent._store.rescue import is_damage
+from edge_agent._store.state import State
+from edge_agent._table.records import Table
+from edge_agent._updates.tables import active_table
+from firmware_bridge._errors import InputError, RotorwatchError
+
+_log = logging.getLogger(__name__)
+
+
+@contextmanager
+def plain_errors(folder: Path | None) -> Iterator[None]:
+    """For commands that, unlike the daemon, should stop when the state file fails."""
+    try:
+        yield
+    except sqlite3.Error as error:
+        if is_damage(error):
+            raise InputError(f"{folder}: the state is damaged ({error}); `edge-agent run` salvages it") from None
+        raise RotorwatchError(f"{folder}: {error}; check the disk's free space and permissions") from None
+
+
+def open_keeper(state: State, folder: Path | None, base: Table, explicit: bool, config: Config, live: bool) -> Keeper:
+    """`base` is the table from --table (`explicit`), or the shipped one. A table pushed since takes its place."""
+    record = state.memory().updates
+    table, trouble = active_table(folder, record, base, explicit) if folder else (base, None)
+    keeper = Keeper(state, table, config, live)
+    keeper.monitor.memory.updates = record
+    if trouble and live:
+        keeper.monitor.notice("table_fallback", "agent", "warning", trouble, {"table": table.digest})
+    elif trouble:
+        _log.warning("%s", trouble)
+    return keeper

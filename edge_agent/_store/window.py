@@ -1,0 +1,56 @@
+"""A socket in the state folder through which `status` asks the running agent, so health need not be written to disk."""
+
+import contextlib
+import os
+import socket
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+from edge_agent._messages import decode, encode
+
+_NAME = "health.socket"
+_LONGEST_ADDRESS = 100
+_MAX_BYTES = 1 << 20
+
+
+@contextlib.contextmanager
+def _address(folder: Path) -> Iterator[str]:
+    """A socket's path must be short, so on Linux a deep folder is reached through its descriptor."""
+    descriptor = os.open(folder, os.O_RDONLY)
+    try:
+        path = str(folder / _NAME)
+        yield path if len(os.fsencode(path)) < _LONGEST_ADDRESS else f"/proc/self/fd/{descriptor}/{_NAME}"
+    finally:
+        os.close(descriptor)
+
+
+class Window:
+    """Open it only while holding the folder's lock. If it cannot be opened, `status` shows what is stored."""
+
+    def __init__(self, folder: Path) -> None:
+        self._path = folder / _NAME
+        self._socket = socket.socket(socket.AF_UNIX)
+        self._socket.setblocking(False)
+        with contextlib.suppress(OSError), _address(folder) as address:
+            self._path.unlink(missing_ok=True)
+            self._socket.bind(address)
+            self._socket.listen(4)
+
+    def answer(self, health: Callable[[], dict[str, Any]]) -> None:
+        with contextlib.suppress(OSError), self._socket.accept()[0] as caller:
+            caller.send(encode(health()), socket.MSG_DONTWAIT)
+
+    def close(self) -> None:
+        self._socket.close()
+        with contextlib.suppress(OSError):
+            self._path.unlink()
+
+
+def ask_running_agent(folder: Path) -> dict[str, Any] | None:
+    with contextlib.suppress(OSError, ValueError), _address(folder) as address, socket.socket(socket.AF_UNIX) as caller:
+        caller.settimeout(3)
+        caller.connect(address)
+        with caller.makefile("rb") as reply:
+            return decode(reply.read(_MAX_BYTES))
+    return None
