@@ -9,6 +9,9 @@ COMMANDS = {
     "serve": "store and acknowledge what the fleet reports",
     "watch": "print the fleet's health and events as they happen",
     "export": "write the stored fleet data as CSV or JSON",
+    "keygen": "make a signing key, or rotate vehicles to a new one",
+    "push": "sign a table and send it to vehicles",
+    "rollback": "send vehicles back to their previous table",
 }
 
 
