@@ -20,7 +20,7 @@ _STEPS = (
             era INTEGER NOT NULL, flight_hours REAL, time REAL, payload TEXT NOT NULL,
             seq REAL, kind TEXT, component TEXT, subject TEXT, state TEXT, severity TEXT, clears TEXT,
             lasting INTEGER NOT NULL, UNIQUE (vehicle, id))""",
-        "CREATE INDEX events_by_alarm ON events (vehicle, kind, component, clears)",
+        "CREATE INDEX events_by_alarm ON events (vehicle, kind, component, clears, state)",
         "CREATE INDEX events_by_vehicle ON events (vehicle, number)",
         """CREATE TABLE flights (
             number INTEGER PRIMARY KEY, vehicle TEXT NOT NULL, id TEXT NOT NULL, received REAL NOT NULL,
