@@ -138,7 +138,7 @@ class Updater:
 
     def _carry_out(self, order: Order, payload: bytes) -> None:
         verified("order", payload, self.keys())  # Its key may have been revoked while it waited.
-        if order.body.get("kind") == ROTATE_KEY:
+        if order.body.get("action") == ROTATE_KEY:
             self._rotate(order.body.get("key"), next(key for key in self.keys() if _signs(key, "order", payload)))
         else:
             self._host.obey(order.body)

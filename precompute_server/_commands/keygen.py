@@ -48,7 +48,7 @@ def _rotate(arguments: argparse.Namespace, secret_path: Path, public_path: Path)
         new = read_key(secret_path, SECRET) if secret_path.exists() else _generate(secret_path, public_path)
         if new == old:
             raise InputError(f"{secret_path}: is the old key; give -o a new name")
-        number, body = next_number(time.time(), []), {"kind": ROTATE_KEY, "key": public_key(new)}
+        number, body = next_number(time.time(), []), {"action": ROTATE_KEY, "key": public_key(new)}
         name = f"rotate-{number}"
         letters = {vehicle: (f"in/order/{name}", sign(Order(vehicle, number, name, body), old)) for vehicle in vehicles}
         results = courier.deliver(letters, arguments.wait)

@@ -18,7 +18,9 @@ def run(arguments: argparse.Namespace) -> None:
     with courier_for(arguments, vehicles) as courier:
         manifests = []
         for vehicle in vehicles:
-            digest = previous_table(vehicle, courier.heard(vehicle, "status"), courier.heard(vehicle, "health"))
+            digest = previous_table(
+                vehicle, courier.heard(vehicle, "status"), courier.standing_release(vehicle, secret)
+            )
             manifests.append(rollback_manifest(digest, vehicle, courier.next_release(vehicle)))
         results = courier.release(manifests, secret, arguments.wait)
     conclude(results, arguments.json)

@@ -69,6 +69,10 @@ class Archive:
         query = "SELECT max(number) FROM letters WHERE kind = ? AND vehicle = ?"
         return int(self._db.execute(query, [kind, vehicle]).fetchone()[0] or 0)
 
+    def standing_release(self, vehicle: str) -> int:
+        query = "SELECT max(number) FROM letters WHERE kind = 'release' AND vehicle = ? AND outcome IN (?, ?)"
+        return int(self._db.execute(query, [vehicle, "pending", "applied"]).fetchone()[0] or 0)
+
     def letter(self, envelope: str) -> dict[str, Any] | None:
         return next(self._db.query("SELECT * FROM letters WHERE envelope = ?", [envelope]), None)
 

@@ -12,7 +12,8 @@ from edge_agent._commands.options import add_json
 from edge_agent._messages import checked_vehicle, topic
 from edge_agent._mqtt.broker import add_broker, broker_from
 from edge_agent._mqtt.connection import Connection, Received
-from edge_agent._updates.wire import Manifest, fingerprint
+from edge_agent._updates.signing import public_key
+from edge_agent._updates.wire import Manifest, RefusalError, fingerprint, read_manifest, verified
 from firmware_bridge._errors import InputError, RotorwatchError
 from firmware_bridge._intake.text import open_text
 from precompute_server._updates.releases import Outcome, lenient, next_number, outcomes_in, sign
@@ -58,7 +59,7 @@ class Courier:
     def __init__(self, connection: Connection, vehicles: list[str]) -> None:
         self._connection = connection
         self._watched = {topic(vehicle, leaf): leaf for vehicle in vehicles for leaf in _WATCHED}
-        self._heard: dict[str, dict[str, Any]] = {}
+        self._raw: dict[str, bytes] = {}
         self._outcomes: dict[str, Outcome | None] = {}
         self._unconfirmed: dict[str, bytes] = {}
         self._retained_at = time.monotonic()
@@ -67,12 +68,23 @@ class Courier:
         self._listen(lambda: time.monotonic() - self._retained_at > _QUIET_S, _ANSWER_S)
 
     def heard(self, vehicle: str, leaf: str) -> dict[str, Any]:
-        return self._heard.get(topic(vehicle, leaf), {})
+        return lenient(self._raw.get(topic(vehicle, leaf)))
 
     def next_release(self, vehicle: str) -> int:
         status = self.heard(vehicle, "status")
         queued = lenient(self.heard(vehicle, "in/manifest").get("signed"))
         return next_number(time.time(), [status.get("release"), status.get("pending_release"), queued.get("release")])
+
+    def standing_release(self, vehicle: str, secret: bytes) -> int:
+        """The number of the release on the broker; 0 if it is not ours, or was refused."""
+        payload = self._raw.get(topic(vehicle, "in/manifest"), b"")
+        answers = outcomes_in("status", self.heard(vehicle, "status"))
+        if (fingerprint(payload), "refused") in [(answer.envelope, answer.outcome) for answer in answers]:
+            return 0
+        try:
+            return read_manifest(verified("manifest", payload, [public_key(secret)])).release
+        except RefusalError:
+            return 0
 
     def leave(self, messages: dict[str, bytes]) -> None:
         """Publish retained, and read back: under MQTT 3.1.1 a broker acknowledges even what its access rules deny."""
@@ -145,7 +157,7 @@ class Courier:
             if self._unconfirmed.get(message.topic) == message.payload:
                 del self._unconfirmed[message.topic]
         if leaf := self._watched.get(message.topic):
-            self._heard[message.topic] = payload = lenient(message.payload)
+            self._raw[message.topic], payload = message.payload, lenient(message.payload)
             for outcome in outcomes_in(leaf, payload):
                 if outcome.envelope in self._outcomes:
                     self._outcomes[outcome.envelope] = outcome

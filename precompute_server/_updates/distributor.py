@@ -43,9 +43,7 @@ _log = logging.getLogger(__name__)
 class Distributor:
     """It stores only what its own key has signed, and never publishes a signature over what it has heard."""
 
-    topics: Sequence[str] = tuple(
-        topic("+", leaf) for leaf in ("status", "health", "event", "in/manifest", "in/order/+")
-    )
+    topics: Sequence[str] = tuple(topic("+", leaf) for leaf in ("status", "event", "in/manifest", "in/order/+"))
 
     def __init__(
         self, folder: Path, connection: Connection, secret: bytes | None, clock: Callable[[], float] = time.monotonic
@@ -56,7 +54,7 @@ class Distributor:
         self._keys = [public_key(secret)] if secret else []
         self._lock = threading.RLock()
         self._said: dict[str, dict[str, Any]] = {}
-        """By topic, the few fields of status, health and manifest that a new release depends on."""
+        """By topic, the few fields of status and manifest that a new release depends on."""
         self._early: dict[tuple[str, str], Outcome] = {}
         """Answers that came before the message that they answer."""
         self._present: dict[str, str] = {}
@@ -83,8 +81,8 @@ class Distributor:
         """Raises InputError."""
         secret = self._signing_key()
         with self._lock:
-            status, health = (self._said.get(topic(checked_vehicle(vehicle), x), {}) for x in ("status", "health"))
-            digest = releases.previous_table(vehicle, status, health)
+            status = self._said.get(topic(checked_vehicle(vehicle), "status"), {})
+            digest = releases.previous_table(vehicle, status, self._archive.standing_release(vehicle))
             return self._queue(releases.rollback_manifest(digest, vehicle, self._next_release(vehicle)), secret)
 
     def order(self, vehicle: str, body: dict[str, Any]) -> str:
@@ -167,9 +165,9 @@ class Distributor:
             return
         if leaf == "in/manifest" or leaf.startswith("in/order/"):
             self._see_letter(vehicle, leaf, message)
-        elif leaf in ("status", "health", "event"):
+        elif leaf in ("status", "event"):
             payload = lenient(message.payload)
-            if leaf != "event":
+            if leaf == "status":
                 _remember(self._said, message.topic, _essentials(payload))
             for answer in releases.outcomes_in(leaf, payload):
                 self._answer(vehicle, answer)
@@ -283,7 +281,6 @@ def _essentials(payload: dict[str, Any]) -> dict[str, Any]:
         "release": is_count,
         "table": is_digest,
         "previous_table": is_digest,
-        "online": lambda value: isinstance(value, bool),
     }
     return {name: payload[name] for name, check in checks.items() if check(payload.get(name))}
 

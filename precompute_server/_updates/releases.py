@@ -49,13 +49,16 @@ def chunk_messages(data: bytes) -> dict[str, bytes]:
     return {chunk_topic(digest, number): encode({"data": chunk}) for number, chunk in enumerate(split(data))}
 
 
-def previous_table(vehicle: str, status: dict[str, Any], health: dict[str, Any]) -> str:
-    """Raises InputError."""
+def previous_table(vehicle: str, status: dict[str, Any], unanswered: int) -> str:
+    """The table that undoes the latest release. Raises InputError.
+
+    `unanswered` is the number of our latest release unless it was refused, or 0. If the status is older than that,
+    the release is still queued, or the status is a last will written before it. Either way, its table is the one.
+    """
     if not status:
         raise InputError(f"vehicle {vehicle}: has left no status on the broker; check the id, or push the old table")
-    # A last will is written at connection, so it knows nothing of an update since. Health does.
-    stale = not status.get("online") and health.get("table") not in (None, status.get("table"))
-    previous = status.get("table" if stale else "previous_table")
+    outdated = is_count(status.get("release")) and status["release"] < unanswered
+    previous = status.get("table" if outdated else "previous_table")
     if not is_digest(previous):
         raise InputError(f"vehicle {vehicle}: holds no previous table; push the table that you want")
     return str(previous)

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import pytest
 
-from edge_agent._messages import encode
+from edge_agent._messages import decode, encode
 from edge_agent._mqtt.broker import parse_broker
 from edge_agent._mqtt.connection import Connection
 from edge_agent._table.file import load, to_bytes
@@ -125,11 +125,20 @@ def test_an_offline_vehicle_is_updated_rolled_back_and_given_a_new_key(mosquitto
         running(subscriber, load().digest)
 
 
+def test_a_rollback_cancels_a_release_that_is_still_queued(mosquitto, subscriber, ground):
+    will = {"online": False, "release": 5, "table": "a" * 64, "previous_table": "b" * 64}
+    subscriber.client.publish("rotorwatch/v1/one/status", encode(will), qos=1, retain=True).wait_for_publish(10)
+    assert ground("push new.sqlite --key fleet.key --vehicle one") == (0, [("queued", "offline")])
+    assert ground("rollback --key fleet.key --vehicle one") == (0, [("queued", "offline")])
+    wait_for(lambda: len(subscriber.payloads("manifest")) == 2, "both manifests")
+    assert decode(subscriber.payloads("manifest")[1]["signed"])["table"] == "a" * 64
+
+
 def test_a_push_outlives_the_broker_and_the_server_and_is_cleared_once_applied(mosquitto, ground, table):
     with distributing(mosquitto) as distributor:
         ground("push new.sqlite --key fleet.key --vehicle one")
         wait_for(lambda: distributor.table_bytes(table), "the server's copy")
-        order = distributor.order("one", {"kind": "no such order"})
+        order = distributor.order("one", {"action": "no such order"})
     mosquitto.kill()
     mosquitto.start()
     with distributing(mosquitto) as distributor, closing(Subscriber(mosquitto.port, "rotorwatch/#")) as subscriber:

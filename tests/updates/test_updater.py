@@ -139,7 +139,7 @@ def test_a_refused_manifest_fetches_nothing_and_is_reported_once(rig, changes, r
 
 
 def test_without_a_trusted_key_nothing_is_taken_even_after_a_rotation(rig):
-    rig.order(1, {"kind": "rotate_key", "key": public_key(NEW_KEY)})
+    rig.order(1, {"action": "rotate_key", "key": public_key(NEW_KEY)})
     rig.run()
     rig.trusted = []
     rig.restart()
@@ -254,13 +254,13 @@ def test_an_order_too_old_to_be_remembered_cannot_be_replayed(rig):
 def test_a_rotation_revokes_the_old_key_and_admits_what_the_new_one_had_queued(rig):
     rig.push(variant("a"), 1, NEW_KEY)
     rig.order(3, key=NEW_KEY)
-    rig.order(1, {"kind": "rotate_key", "key": public_key(NEW_KEY)})
+    rig.order(1, {"action": "rotate_key", "key": public_key(NEW_KEY)})
     rig.restart()
     assert rig.run() == ["ok"] * 3 and rig.obeyed == [3]
     rig.restart()
     rig.push(variant("b"), 2)
     assert rig.run()[3:] == ["forged"] and rig.updater.keys() == [public_key(NEW_KEY)]
-    rig.order(4, {"kind": "rotate_key", "key": public_key(KEY)}, NEW_KEY)
+    rig.order(4, {"action": "rotate_key", "key": public_key(KEY)}, NEW_KEY)
     assert rig.run()[4:] == ["invalid"]
 
 
