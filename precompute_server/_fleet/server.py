@@ -91,6 +91,7 @@ class Server:
     def close(self) -> None:
         with self._resources:
             self._commit_due = self._health_due = -math.inf
+            self.plugins, self._started = [], []  # Their owner may have closed them already.
             self.step(0)
             self.connection.flush(1)
 
