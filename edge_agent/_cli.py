@@ -6,6 +6,7 @@ COMMANDS = {
     "run": "watch a vehicle's telemetry and publish its health over MQTT",
     "replay": "run flight logs through the same pipeline",
     "status": "print the vehicle's health",
+    "record": "note an inspection, a replacement, a failure or a pack swap",
     "doctor": "listen to a port, and say which checks its telemetry allows",
 }
 

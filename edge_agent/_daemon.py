@@ -71,7 +71,7 @@ class Daemon:
         with self._guard.watching():
             self._updater.step()
         self._speak()
-        self._window.answer(self._health)
+        self._window.answer(self._respond)
         if self._config.pilot_texts and (text := self._pilot.due(self._monitor.t)):
             self._source.say(*text)
 
@@ -108,11 +108,25 @@ class Daemon:
 
     def adopt(self, table: Table) -> bool:
         with self._guard.watching():
-            return (self._monitor.phase.heard or self._monitor.t > _ARMING_UNKNOWN_S) and self._keeper.adopt(table)
+            return not self.armed and self._keeper.adopt(table)
         return False
 
     def obey(self, order: dict[str, Any]) -> None:
-        raise InputError(f"this release does not know the order {str(order.get('action'))[:40]!r}; upgrade the agent")
+        self._monitor.record(order)
+
+    @property
+    def armed(self) -> bool:
+        return self._monitor.phase.armed or not (self._monitor.phase.heard or self._monitor.t > _ARMING_UNKNOWN_S)
+
+    def _respond(self, request: dict[str, Any]) -> dict[str, Any]:
+        if not request:
+            return self._health()
+        try:
+            sentence = self._monitor.record(request)
+        except InputError as error:
+            return {"error": str(error)}
+        self._speak()
+        return {"done": sentence}
 
     def _describe_status(self) -> dict[str, Any]:
         return {"online": True, "version": VERSION, "table": self.table.digest, **self._updater.status()}

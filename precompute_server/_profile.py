@@ -43,11 +43,12 @@ def read_profile(path: Path, bank: Bank) -> Iterator[tuple[float, Levels]]:
 
 def predict(ledger: Ledger, profile: Iterator[tuple[float, Levels]]) -> dict[str, Any]:
     """A health payload with `condition`. Life is projected at the last row's stress."""
+    ledger.pack = ""
     stress: Levels = {}
     rates = ledger.expected_rates
     for hours, stress in profile:
         rates = ledger.advance(hours, stress)
-    health = assess(ledger, ledger.engine.outlook(ledger.exposure, rates), stress, [], has_data=True)
+    health = assess(ledger, ledger.outlook(rates), stress, [], has_data=True)
     means = ledger.bank.condition(ledger.exposure).mean(axis=1).tolist()
     return {
         "time": None,

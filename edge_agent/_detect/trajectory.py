@@ -1,6 +1,7 @@
 """The thesis's trajectory check, life far shorter than expected, and the warning that a part is worn out."""
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -45,13 +46,41 @@ def check_wear(ledger: Ledger, alarms: Alarms) -> None:
     for part, estimate in ledger.outlook().parts.items():
         if estimate.state != "ok":
             message = f"By its estimated wear, {part} is past its best; inspect it before the next flight."
+            if part in ledger.failed:
+                message = f"{part} is recorded as failed; replace it before the next flight."
             evidence = {"reliability": estimate.reliability, "working": estimate.working}
             alarms.raise_(Finding("worn", part, "warning", message, evidence))
         elif estimate.working > 0.7 and estimate.reliability > 0.95:
             alarms.clear("worn", part, f"The estimated wear of {part} is low again.")
 
 
+def check_matching(ledger: Ledger, context: Context) -> None:
+    """After new measurements: parts that age far faster than the table expects, and parts that nothing in it fits."""
+    alarms, settings, posterior = context.alarms, context.settings, ledger.posterior
+    unmatched = ledger.engine.outlook(ledger.exposure, ledger.usage_rates).parts if posterior.measured else {}
+    for part, estimate in ledger.outlook().parts.items():
+        low, life, high = estimate.life_hours
+        usual_low, usual, _ = unmatched[part].life_hours if ledger.basis(part) == "measured" else (0.0, 0.0, 0.0)
+        surely = life < usual * settings.ageing_ratio and high < usual
+        if surely or low < usual_low * settings.trajectory_ratio:
+            left = f"about {life:.2g}" if surely else f"perhaps only {low:.2g}"
+            message = f"{part} is ageing faster than expected: {left} h are left, against {usual:.0f} h."
+            severity: Severity = "warning" if low < settings.trajectory_warning_hours else "info"
+            evidence: dict[str, Any] = {"life_hours": life, "p05_hours": low, "expected_hours": usual}
+            alarms.raise_(Finding("trajectory", part, severity, message, evidence, "ageing"))
+        elif life >= usual * (1 + settings.ageing_ratio) / 2 and low >= usual_low * settings.ageing_ratio:
+            alarms.clear("trajectory", part, f"{part} is ageing as expected.", "ageing")
+        if unfitted := [
+            ledger.bank.rows[row].mechanism.name for row in ledger.rows_of(part) if row in posterior.unfitted
+        ]:
+            message = f"No trajectory in the table fits what {part} has shown, so its life is a rough extrapolation."
+            evidence = {"mechanisms": unfitted, "table": ledger.bank.table.digest}
+            alarms.raise_(Finding("no_trajectory_fits", part, "info", message, evidence))
+        else:
+            alarms.clear("no_trajectory_fits", part, f"The table fits {part} again.")
+
+
 def _median_lives(ledger: Ledger, rates: Floats) -> list[float]:
-    lives = ledger.engine.part_lives(ledger.exposure, rates)
+    lives = ledger.posterior.engine.part_lives(ledger.matched_exposure(), ledger.posterior.take(rates))
     medians: list[float] = life_quantiles(np.array([life[1] for life in lives.values()]))[:, 1].tolist()
     return medians

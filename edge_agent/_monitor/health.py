@@ -28,10 +28,13 @@ def assess(
         gauges = ledger.bank.part_gauges[part]
         assumed = [ledger.bank.gauges[key].factor.name for key in gauges if key not in measured]
         blind = not has_data or 0 < len(gauges) == len(assumed)
+        if ledger.hours_on(part) is None:
+            assumed.append("pack_history")
         components[part] = {
             "state": _worst(estimate.state, alarmed.get(part, "ok"), "unknown" if blind else "ok"),
             **_figures(estimate),
-            "basis": "prior",
+            "basis": ledger.basis(part),
+            "hours": None if (hours := ledger.hours_on(part)) is None else round(hours, 4),
             "assumed": assumed,
             "rul_is_upper_bound": not ledger.beyond_table.isdisjoint(gauges),
         }
@@ -40,7 +43,9 @@ def assess(
         "table": ledger.bank.table.digest,
         "state": _worst(outlook.system.state, *alarmed.values(), *worn) if has_data else "unknown",
         **_figures(outlook.system),
-        "basis": "prior",
+        "basis": ledger.basis(min(outlook.parts, key=lambda part: outlook.parts[part].life_hours[1])),
+        "pack": ledger.pack or None,
+        "inferred": {name: float(f"{value:.4g}") for name, value in ledger.posterior.inferred.items()},
         "rul_is_upper_bound": bool(ledger.beyond_table),
         "components": components,
         "functions": {name: round(estimate.reliability, 7) for name, estimate in outlook.functions.items()},

@@ -3,7 +3,8 @@
 from dataclasses import dataclass, field
 from typing import Any
 
-from edge_agent._wear.signals import Level, Segment
+from edge_agent._wear.history import Entry, Measurement
+from edge_agent._wear.signals import INDICATORS, RATINGS, Level, Segment
 
 DEFAULT_MOTORS = 4
 
@@ -24,6 +25,8 @@ class Memory:
     firmware: str | None = None
     """The autopilot and version that the baselines were learnt under."""
     baselines: dict[str, dict[str, Any]] = field(default_factory=dict)
+    shelf: dict[str, dict[str, Any]] = field(default_factory=dict)
+    """The baselines and warnings of packs that are not fitted, by id."""
     measured: list[str] = field(default_factory=list)
     """The gauges that had a reading when there was last any data."""
     flight: dict[str, Any] | None = None
@@ -37,12 +40,25 @@ class Memory:
     """The updater's own record."""
 
 
-def pack_segment(segment: Segment) -> list[Any]:
-    return [segment.seconds, {name: list(level) for name, level in segment.levels.items()}]
+def flight_entries(flight: dict[str, Any]) -> list[Entry]:
+    """The history that a flight summary carries. Raises TypeError, ValueError or LookupError if it is malformed."""
+    columns = flight["segments"]
+    entries: list[Entry] = []
+    for index, seconds in enumerate(columns["seconds"]):
+        means = {name: column[index] for name, column in columns["mean"].items() if column[index] is not None}
+        levels = {name: Level(float(mean), float(columns["spread"][name][index])) for name, mean in means.items()}
+        if seconds < 0 or any(name in RATINGS and level.mean <= 0 for name, level in levels.items()):
+            raise ValueError("a duration or a rating is negative")
+        entries.append(Segment(float(seconds), levels))
+    return entries + flight_measurements(flight)
 
 
-def unpack_segment(packed: list[Any]) -> Segment:
-    return Segment(packed[0], {name: Level(*level) for name, level in packed[1].items()})
+def flight_measurements(flight: dict[str, Any]) -> list[Entry]:
+    indicators = (item for item in flight["indicators"] if item["name"] in INDICATORS and item["value"] is not None)
+    return [
+        Measurement(str(item["component"]), item["name"], float(item["value"]), float(item["sd"] or 0))
+        for item in indicators
+    ]
 
 
 def segment_columns(segments: list[Segment]) -> dict[str, Any]:

@@ -11,16 +11,20 @@ from edge_agent._detect.phase import Phase
 from edge_agent._detect.settings import table_settings
 from edge_agent._detect.streams import StreamCensus, blocked_checks
 from edge_agent._detect.suite import CHECKS
-from edge_agent._detect.trajectory import TrajectoryCheck, check_wear
+from edge_agent._detect.trajectory import TrajectoryCheck, check_matching, check_wear
 from edge_agent._detect.values import ValueCheck
 from edge_agent._messages import Message, plain
 from edge_agent._monitor.health import assess
-from edge_agent._monitor.memory import Memory, pack_segment, segment_columns, unpack_segment
+from edge_agent._monitor.memory import Memory, flight_measurements, segment_columns
 from edge_agent._monitor.segments import SegmentCutter, time_limit_s
+from edge_agent._monitor.servicing import service
 from edge_agent._monitor.signals import SignalMeter
+from edge_agent._records import read_record
+from edge_agent._wear.history import Entry, pack_entry, unpack_entry
 from edge_agent._wear.ledger import Ledger
 from edge_agent._wear.signals import Levels, Segment
 from firmware_bridge import _samples as samples
+from firmware_bridge._errors import InputError
 
 SILENCE_S = 3.0
 """With no sensor data for this long, health is unknown."""
@@ -35,7 +39,7 @@ _Result = TypeVar("_Result")
 
 class Output(NamedTuple):
     messages: list[Message]
-    history: list[Segment]
+    history: list[Entry]
 
 
 class Monitor:
@@ -59,6 +63,7 @@ class Monitor:
         self._unix_offset: float | None = None
         self._assessed: tuple[object, dict[str, Any]] = (None, {})
         self._context = Context(table_settings(ledger.bank.table), self.alarms, self.phase, memory.baselines)
+        self._context.pack_known = bool(ledger.pack)
         self._values = ValueCheck(self._context)
         self._trajectory = TrajectoryCheck(self._context)
         self._checks = [check(self._context) for check in CHECKS]
@@ -107,8 +112,8 @@ class Monitor:
         """Close the flight that the last run left open, given the segments that it had stored."""
         if self.memory.flight:
             self._segments = segments
-            if self.memory.open_segment:
-                self._record(unpack_segment(self.memory.open_segment))
+            if self.memory.open_segment and isinstance(segment := unpack_entry(self.memory.open_segment), Segment):
+                self._add_segment(segment)
             self._summarise("power_lost")
 
     def switch(self, ledger: Ledger) -> None:
@@ -116,7 +121,19 @@ class Monitor:
         self.ledger, self._stress = ledger, {}
         self._context.settings = table_settings(ledger.bank.table)
         self._trajectory = TrajectoryCheck(self._context)
-        check_wear(ledger, self.alarms)
+        self._enter([])
+
+    def record(self, fields: dict[str, Any]) -> str:
+        """Note maintenance, and say what was noted. Raises InputError."""
+        record = read_record(fields, self.ledger.bank)
+        if self.phase.armed:
+            raise InputError("record: the vehicle is armed; disarm it first")
+        if record.past is not None and record.pack != self.ledger.pack:
+            raise InputError(f"record: pack {record.pack} is no longer fitted")
+        self.notice("service", record.part, "info", record.sentence(), record.evidence())
+        service(record, self.memory, self.alarms, self.ledger.pack)
+        self._enter(record.entries())
+        return record.sentence()
 
     def notice(self, kind: str, component: str, severity: Severity, message: str, evidence: dict[str, Any]) -> None:
         """An event that opens no alarm."""
@@ -124,7 +141,7 @@ class Monitor:
         self._publish_event({**finding._asdict(), "state": "raised", "notice": True})
 
     @property
-    def undrained_history(self) -> list[Segment]:
+    def undrained_history(self) -> list[Entry]:
         return self._output.history
 
     def drain(self) -> Output:
@@ -133,7 +150,7 @@ class Monitor:
 
     def remember(self) -> Memory:
         """The memory, brought up to this moment."""
-        self.memory.open_segment = pack_segment(self._cutter.peek()) if self._cutter.seconds else None
+        self.memory.open_segment = pack_entry(self._cutter.peek()) if self._cutter.seconds else None
         return self.memory
 
     def health(self) -> dict[str, Any]:
@@ -269,14 +286,14 @@ class Monitor:
 
     def _cut(self) -> None:
         if self._cutter.seconds:
-            self._record(self._cutter.cut())
+            self._add_segment(self._cutter.cut())
 
-    def _record(self, segment: Segment) -> None:
+    def _add_segment(self, segment: Segment) -> None:
         assert self.memory.flight
         self._segments.append(segment)
         self.memory.flight["segments"] += 1
         self._output.history.append(segment)
-        self._trajectory.update(self.ledger, segment.seconds, self.ledger.apply(segment))
+        self._trajectory.update(self.ledger, segment.seconds, self.ledger.fly(segment))
         check_wear(self.ledger, self.alarms)
 
     def _summarise(self, ended: str, indicators: Iterable[Indicator] = ()) -> None:
@@ -287,11 +304,22 @@ class Monitor:
                 "ended": ended,
                 "table": self.ledger.bank.table.digest,
                 **self._place(),
+                "pack": self.ledger.pack,
                 "motor_count": self.memory.motor_count,
                 "segments": segment_columns(segments),
                 "indicators": [indicator._asdict() for indicator in indicators],
             }
-            self._send("flight", plain(flight))
+            summary = plain(flight)
+            self._send("flight", summary)
+            self._enter(flight_measurements(summary))
+
+    def _enter(self, entries: list[Entry]) -> None:
+        for entry in entries:
+            self._output.history.append(entry)
+            self.ledger.apply(entry)
+        self._context.pack_known = bool(self.ledger.pack)
+        check_matching(self.ledger, self._context)
+        check_wear(self.ledger, self.alarms)
 
     def _stamp(self) -> dict[str, Any]:
         unix = None if self._unix_offset is None else round(self.t + self._unix_offset, 3)

@@ -9,8 +9,8 @@ from edge_agent._monitor.monitor import Monitor
 from edge_agent._store.outbox import Outbox
 from edge_agent._store.state import State
 from edge_agent._table.records import Table
+from edge_agent._wear.history import Entry
 from edge_agent._wear.ledger import Ledger
-from edge_agent._wear.signals import Segment
 
 CHECKPOINT_S = 8.0  # With a tick of one second, a power cut then loses less than 10 s of wear.
 _MAX_UNSAVED_ENTRIES = 2000
@@ -27,7 +27,7 @@ class Keeper:
         memory.history = memory.history or memory.origin
         self.outbox = Outbox(state.db, config.outbox_bytes)
         self.monitor = Monitor(state.ledger(table, memory.motor_count), memory, config, live)
-        self._history: list[Segment] = []
+        self._history: list[Entry] = []
         self._saved_t = 0.0
         self._urgent = self._ledger_due = False
         self._next: tuple[Ledger, int] | None = None

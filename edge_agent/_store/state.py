@@ -14,9 +14,10 @@ from typing import Any
 import msgpack
 from sqlite_utils import Database
 
-from edge_agent._monitor.memory import Memory, pack_segment, unpack_segment
+from edge_agent._monitor.memory import Memory
 from edge_agent._store.versions import migrate
 from edge_agent._table.records import Table
+from edge_agent._wear.history import Entry, pack_entry, unpack_entry
 from edge_agent._wear.ledger import Ledger
 from edge_agent._wear.signals import Segment
 
@@ -81,14 +82,14 @@ class State:
             ledger.apply(entry)
         return ledger
 
-    def history(self, after: int = 0, limit: int = -1) -> Iterator[tuple[int, Segment]]:
+    def history(self, after: int = 0, limit: int = -1) -> Iterator[tuple[int, Entry]]:
         rows = self.db.execute("SELECT id, body FROM history WHERE id > ? ORDER BY id LIMIT ?", [after, limit])
         for number, body in rows:
-            yield number, unpack_segment(unpack(body))
+            yield number, unpack_entry(unpack(body))
 
     def last_segments(self, count: int) -> list[Segment]:
         rows = self.db.execute("SELECT body FROM history WHERE kind = 'segment' ORDER BY id DESC LIMIT ?", [count])
-        return [unpack_segment(unpack(body)) for (body,) in rows][::-1]
+        return [entry for (body,) in rows if isinstance(entry := unpack_entry(unpack(body)), Segment)][::-1]
 
     @contextmanager
     def transaction(self) -> Iterator[None]:
@@ -99,10 +100,10 @@ class State:
             self._written = {}
             raise
 
-    def write(self, memory: Memory, history: list[Segment], ledger: Ledger | None) -> None:
+    def write(self, memory: Memory, history: list[Entry], ledger: Ledger | None) -> None:
         """Within a transaction. What has not changed is not written again."""
-        for entry in history:
-            self.db.execute("INSERT INTO history (kind, body) VALUES (?, ?)", ["segment", pack(pack_segment(entry))])
+        for packed in map(pack_entry, history):
+            self.db.execute("INSERT INTO history (kind, body) VALUES (?, ?)", [packed[0], pack(packed)])
         documents = {name: getattr(memory, name) for name in _REMEMBERED}
         if ledger:
             through = self.db.execute("SELECT coalesce(max(id), 0) FROM history").fetchone()[0]

@@ -1,4 +1,4 @@
-"""A socket in the state folder through which `status` asks the running agent, so health need not be written to disk."""
+"""A socket in the state folder through which commands reach the running agent, so health need not go to disk."""
 
 import contextlib
 import os
@@ -12,6 +12,8 @@ from edge_agent._messages import decode, encode
 _NAME = "health.socket"
 _LONGEST_ADDRESS = 100
 _MAX_BYTES = 1 << 20
+_MAX_REQUEST_BYTES = 1 << 16
+_PATIENCE_S = 0.05
 
 
 @contextlib.contextmanager
@@ -37,9 +39,10 @@ class Window:
             self._socket.bind(address)
             self._socket.listen(4)
 
-    def answer(self, health: Callable[[], dict[str, Any]]) -> None:
-        with contextlib.suppress(OSError), self._socket.accept()[0] as caller:
-            caller.send(encode(health()), socket.MSG_DONTWAIT)
+    def answer(self, respond: Callable[[dict[str, Any]], dict[str, Any]]) -> None:
+        with contextlib.suppress(OSError, ValueError), self._socket.accept()[0] as caller:
+            caller.settimeout(_PATIENCE_S)
+            caller.sendall(encode(respond(decode(caller.recv(_MAX_REQUEST_BYTES)))))
 
     def close(self) -> None:
         self._socket.close()
@@ -47,10 +50,13 @@ class Window:
             self._path.unlink()
 
 
-def ask_running_agent(folder: Path) -> dict[str, Any] | None:
+def ask_running_agent(folder: Path, record: dict[str, Any] | None = None) -> dict[str, Any] | None:
+    """Its health or, given a maintenance record, its answer to that. None if no agent answers."""
     with contextlib.suppress(OSError, ValueError), _address(folder) as address, socket.socket(socket.AF_UNIX) as caller:
         caller.settimeout(3)
+        request = encode(record or {})
         caller.connect(address)
+        caller.sendall(request)
         with caller.makefile("rb") as reply:
             return decode(reply.read(_MAX_BYTES))
     return None

@@ -92,6 +92,18 @@ class Mechanism:
     degraded: Threshold
     failed: Threshold
     source: str = "assumed"
+    learnt: bool = False
+    """Its draws come from fleet data."""
+    indicator: str = ""
+    """The per-flight indicator that is proportional to its parameter."""
+    indicator_noise: float = 0.05
+    """That indicator's relative error from flight to flight, beyond what each flight reports."""
+    indicator_drift: float = 0.05
+    """Its relative error that successive flights share."""
+    wander: float = 0.05
+    """How far a real part strays from the best trajectory over a whole life, as a share of new to failed."""
+    inspection_offset: float = 0.0
+    """What inspections read too high."""
 
 
 @dataclass(frozen=True)

@@ -42,6 +42,8 @@ def _validate_mechanism(mechanism: Mechanism, table: Table) -> None:
         grid = term.curve.grid
         _require(len(grid) == len(term.curve.values) > 1 and bool((np.diff(grid) > 0).all()), f"{name} has a bad curve")
     _require(all(len(array) == table.draw_count for array in per_draw), f"{name} lacks draws")
+    errors = (mechanism.indicator_noise, mechanism.indicator_drift, mechanism.wander, abs(mechanism.inspection_offset))
+    _require(all(0 <= error < 1e12 for error in errors), f"{name} has a bad measurement error")
     _require(mechanism.form in FORMS, f"{name} has an unknown form")
     _require(mechanism.exponent.min() > 0 and mechanism.start.min() > 0, f"{name} needs m and start above zero")
     for threshold in thresholds:

@@ -26,6 +26,10 @@ class Host(Protocol):
     @property
     def motor_count(self) -> int: ...
 
+    @property
+    def armed(self) -> bool:
+        """Orders wait while it is, or may be."""
+
     def report(self, kind: str, severity: Severity, message: str, evidence: dict[str, Any]) -> None:
         """Publish a one-off event from component "agent", through the outbox."""
 

@@ -19,8 +19,8 @@ from edge_agent._updates.wire import ROTATE_KEY, Order, RefusalError, fingerprin
 _DOUBT_S = 2 * SETTLE_S
 """A message under an unknown key waits this long, since the order that brings the key may be just behind it."""
 _MAX_DOUBTED = 32
-_MAX_ENVELOPE_BYTES = 64 << 10
-"""The manifest of the largest table takes 35 KiB."""
+_MAX_ENVELOPE_BYTES = 256 << 10
+"""The manifest of the largest table takes 35 KiB, and a pack's history up to 200."""
 _RETRY_S = 10.0
 _log = logging.getLogger(__name__)
 
@@ -82,7 +82,8 @@ class Updater:
         now = self._clock()
         with self._guarded():
             self._resume()
-            self._orders.step(now)
+            if not self._host.armed:
+                self._orders.step(now)
             while self._doubted and not self._orders.waiting and now - self._doubted[0][0] > _DOUBT_S:
                 _, kind, envelope, refusal = self._doubted.popleft()
                 evidence = {"id": None} if kind == "order" else {"release": None, "table": None}

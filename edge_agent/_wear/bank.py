@@ -1,5 +1,6 @@
 """A table laid out for one vehicle: a row for each mechanism of each part, a column for each draw."""
 
+import copy
 import zlib
 from typing import NamedTuple
 
@@ -97,7 +98,15 @@ class Bank:
         result = np.empty_like(exposure)
         for form, rows, sign, start, exponent in self._by_form:
             result[rows] = forms.condition(form, sign, start, exponent, exposure[rows])
-        return result
+        return result + self._wander
+
+    def resampled(self, index: Indices, wander: Floats, wander_at_failure: Floats) -> "Bank":
+        """With each row's draws chosen by `index`, and its parameter moved off their courses. Not for `rates`."""
+        bank = copy.copy(self)
+        bank.start, bank.exponent = (np.take_along_axis(array, index, axis=1) for array in (self.start, self.exponent))
+        bank._wander = wander
+        bank._derive_limits(self._levels - wander_at_failure)
+        return bank
 
     def survival(self, exposure: Floats) -> Floats:
         """The chance that each draw is short of each threshold, integrated over the threshold's uncertainty."""
@@ -120,19 +129,11 @@ class Bank:
         self.exponent = np.array([mechanism.exponent for mechanism in mechanisms])
         self.start = np.array([mechanism.start[order] for mechanism, order in per_part])
         self.base_rate: Floats = np.exp([m.log_rate / m.exponent + m.scatter[order] for m, order in per_part])
-        self._by_form = [
-            (form, rows, self.sign[rows], self.start[rows], self.exponent[rows])
-            for form in FORMS
-            if len(rows := np.flatnonzero([mechanism.form == form for mechanism in mechanisms]))
-        ]
-
-        self.limit = np.empty((2, len(self.rows), count))
-        """The exposure at which each draw crosses each threshold."""
-        for index, (mechanism, order) in enumerate(per_part):
-            levels = np.array([mechanism.degraded.draws[order], mechanism.failed.draws[order]])
-            sign, start = self.sign[index, 0], self.start[index]
-            self.limit[:, index] = forms.exposure_at(mechanism.form, sign, start, mechanism.exponent, levels)
-        self.limit[0] = self.limit.min(axis=0)
+        self._wander: Floats | float = 0.0
+        self._levels = np.array([[m.degraded.draws[order], m.failed.draws[order]] for m, order in per_part]).swapaxes(
+            0, 1
+        )
+        self._derive_limits(self._levels)
 
         thresholds = [[m.degraded for m in mechanisms], [m.failed for m in mechanisms]]
         spans = np.array([[threshold.span for threshold in level] for level in thresholds])
@@ -141,6 +142,18 @@ class Bank:
         cdf = np.array([[threshold.cdf for threshold in level] for level in thresholds])
         self._survival = np.where(self.sign > 0, 1 - cdf, cdf)
         self._survival_offset = np.arange(0, cdf.size, cdf.shape[-1]).reshape(2, -1, 1)
+
+    def _derive_limits(self, levels: Floats) -> None:
+        self._by_form = [
+            (form, rows, self.sign[rows], self.start[rows], self.exponent[rows])
+            for form in FORMS
+            if len(rows := np.flatnonzero([row.mechanism.form == form for row in self.rows]))
+        ]
+        self.limit = np.empty(levels.shape)
+        """The exposure at which each draw crosses each threshold."""
+        for form, rows, sign, start, exponent in self._by_form:
+            self.limit[:, rows] = forms.exposure_at(form, sign, start, exponent, levels[:, rows])
+        self.limit[0] = self.limit.min(axis=0)
 
     def _group_terms(self) -> list[_Lookup]:
         factors = {factor.name: factor for factor in self.table.factors}

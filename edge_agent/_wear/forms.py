@@ -20,7 +20,7 @@ def condition(form: Form, sign: float | Floats, start: Floats, exponent: Floats,
     return start * (1 + sign * (exposure**exponent if form == "power" else np.log1p(exposure)))
 
 
-def exposure_at(form: Form, sign: float, start: Floats, exponent: Floats, level: Floats) -> Floats:
+def exposure_at(form: Form, sign: float | Floats, start: Floats, exponent: Floats, level: Floats) -> Floats:
     """The exposure that brings the parameter to a level: zero if it starts beyond it."""
     if form == "exponential":
         return np.maximum(sign * np.log(np.maximum(level / start, 1e-300)), 0)

@@ -1,5 +1,6 @@
 """From exposure to reliability and remaining life, for every part, every function and the vehicle."""
 
+import copy
 from typing import NamedTuple
 
 import numpy as np
@@ -43,6 +44,12 @@ class Engine:
             self.network = Network(self.bank)
         except ValueError as error:
             raise InputError(f"table {table.name}: with {motor_count} motors, {error}; change the model") from None
+
+    def on(self, bank: Bank) -> "Engine":
+        """The same network over a resampled bank."""
+        engine = copy.copy(self)
+        engine.bank = bank
+        return engine
 
     def outlook(self, exposure: Floats, rates: Floats) -> Outlook:
         """The state at this exposure, and the life left if wear goes on at these rates."""

@@ -129,6 +129,7 @@ class _Builder:
             degraded=degraded,
             failed=failed,
             source=spec.source,
+            **spec.matching,
         )
 
     def _usual_log_gain(self, term: Term, spec: MechanismSpec) -> Floats:

@@ -8,7 +8,7 @@ from typing import Any, cast
 from edge_agent._detect.settings import read_settings
 from edge_agent._table.records import FORMS, SYSTEM, Component, Form
 from edge_agent._table.validate import MAX_DRAWS, MAX_MECHANISMS, MIN_DRAWS
-from edge_agent._wear.signals import MOTOR_SIGNALS, RATINGS, VEHICLE_SIGNALS, split_signal
+from edge_agent._wear.signals import INDICATORS, MOTOR_SIGNALS, RATINGS, VEHICLE_SIGNALS, split_signal
 from firmware_bridge._intake import Section, read_toml, suggest
 from precompute_server._model.distributions import FAMILIES, Uncertain, read_uncertain
 from precompute_server._model.functions import read_nodes
@@ -20,7 +20,8 @@ SHIPPED_MODEL = Path(__file__).with_name("quadcopter.toml")
 _NAME = re.compile(r"[a-z][a-z0-9_]{0,39}")
 _TOP_KEYS = ("format", "name", "extends", "draws", "hyper", "factors", "components", "functions", SYSTEM, "detectors")
 _MECHANISM_KEYS = ("law", "terms", "form", "direction", "a0", "life_hours", "m", "start", "scatter")
-_OUTCOME_KEYS = ("degraded", "failed", "source")
+_OUTCOME_KEYS = ("degraded", "failed", "source", "indicator")
+_ERROR_KEYS = ("indicator_noise", "indicator_drift", "wander")
 
 
 def read_model(path: Path) -> Model:
@@ -111,7 +112,7 @@ def _mechanism(
     component: str, name: str, section: Section, factors: dict[str, FactorSpec], hypers: Collection[str]
 ) -> MechanismSpec:
     slots = LAWS[section.choice("law", LAWS)] if "law" in section else ()
-    section.only(*_MECHANISM_KEYS, *_OUTCOME_KEYS, *(key for slot in slots for key in _keys(slot)))
+    section.only(*_MECHANISM_KEYS, *_OUTCOME_KEYS, *_ERROR_KEYS, *(key for slot in slots for key in _keys(slot)))
     terms = [_term(section, slot, factors, hypers) for slot in slots]
     for term in section.section_list("terms"):
         shape = term.choice("shape", SHAPES)
@@ -137,6 +138,8 @@ def _mechanism(
         degraded=read_uncertain(section, "degraded", hypers) if "degraded" in section else failed,
         failed=failed,
         source=section.text("source", "assumed"),
+        matching={key: section.number(key, low=0, high=10) for key in _ERROR_KEYS if key in section}
+        | ({"indicator": section.choice("indicator", INDICATORS)} if "indicator" in section else {}),
     )
 
 

@@ -45,6 +45,8 @@ class MechanismSpec:
     degraded: Uncertain
     failed: Uncertain
     source: str
+    matching: dict[str, Any]
+    """The stated ones among a Mechanism's fields about measurements."""
 
 
 @dataclass(frozen=True)

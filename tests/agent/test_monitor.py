@@ -100,7 +100,7 @@ def test_stress_that_slashes_life_is_a_trajectory_event():
 
 def test_a_worn_out_part_is_a_warning():
     monitor = new_monitor()
-    monitor.ledger.advance(150, {})
+    monitor.record({"action": "pack", "pack": "old", "hours": 150})
     assert [(e["kind"], e["component"]) for e in warnings(outcome(monitor, hover(0, 70))["event"])] == [
         ("worn", "battery")
     ]

@@ -19,6 +19,8 @@ class Settings(MotorSettings, PackSettings, ImuSettings):
     """Assumed: lithium cells begin to break down at about this temperature."""
     trajectory_ratio: float = 0.1
     """Life at the present stress, over life at the expected stress, that counts as far shorter."""
+    ageing_ratio: float = 0.5
+    """Life by a part's own measurements, over life by the table alone, that counts as far shorter."""
     trajectory_warning_hours: float = 10.0
     """A life that is far shorter than expected is a warning below this, and information above it."""
 

@@ -1,0 +1,100 @@
+"""A vehicle's history, rebuilt on the ground from its flights and service events."""
+
+import logging
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+from edge_agent._monitor.memory import DEFAULT_MOTORS, flight_entries
+from edge_agent._records import read_record
+from edge_agent._table.records import Table
+from edge_agent._wear.history import BATTERY, Entry, Service
+from edge_agent._wear.ledger import Ledger
+from edge_agent._wear.signals import Segment
+from firmware_bridge._errors import InputError
+from firmware_bridge._samples import MAX_MOTORS
+from precompute_server._fleet.checks import mapping, number
+from precompute_server._fleet.reader import Fleet
+
+_log = logging.getLogger(__name__)
+
+
+class Chapter(NamedTuple):
+    """One flight or one maintenance record."""
+
+    vehicle: str
+    id: str
+    order: float
+    """Unix seconds, as well as they are known. It never falls within one vehicle's history."""
+    pack: str | None
+    """The pack that was fitted, if it had an id."""
+    entries: list[Entry]
+
+
+class History(NamedTuple):
+    vehicle: str
+    motor_count: int
+    chapters: list[Chapter]
+
+    def entries(self) -> Iterator[Entry]:
+        return (entry for chapter in self.chapters for entry in chapter.entries)
+
+    def ledger(self, table: Table) -> Ledger:
+        ledger = Ledger(table, self.motor_count)
+        for entry in self.entries():
+            ledger.apply(entry)
+        return ledger
+
+
+def read_history(fleet: Fleet, vehicle: str) -> History:
+    """Whatever is malformed is left out. A state that was wiped and begun again carries on from the one before."""
+    flights = [(flight.payload, flight.received, False) for flight in fleet.flights(vehicle)]
+    services = [(event.payload, event.received, True) for event in fleet.events(vehicle, kind="service")]
+    eras: dict[str, float] = {}
+    for payload, received, _ in sorted(flights + services, key=lambda item: item[1]):
+        eras.setdefault(str(payload.get("history")), received)
+
+    def place(item: tuple[dict[str, Any], float, bool]) -> tuple[float, float, bool, float]:
+        payload, _, is_service = item
+        hours, seq = number(payload.get("flight_hours")) or 0, number(payload.get("seq")) or 0
+        return eras[str(payload.get("history"))], hours, is_service, seq
+
+    chapters, pack, motors, order = [], None, DEFAULT_MOTORS, 0.0
+    for payload, received, is_service in sorted(flights + services, key=place):
+        try:
+            entries = _service_entries(payload) if is_service else flight_entries(payload)
+        except (InputError, TypeError, ValueError, LookupError, AttributeError) as error:
+            _log.info("%s: left out %r: %s", vehicle, payload.get("id"), error)
+            continue
+        for entry in entries:
+            if isinstance(entry, Service) and entry.action == "pack":
+                pack = entry.pack
+        if payload.get("motor_count") in range(1, MAX_MOTORS + 1):
+            motors = int(payload["motor_count"])
+        order = max(order, number(payload.get("time")) or received)
+        chapters.append(Chapter(vehicle, str(payload.get("id")), order, pack, entries))
+    return History(vehicle, motors, chapters)
+
+
+def read_histories(fleet: Fleet) -> list[History]:
+    return [read_history(fleet, vehicle.id) for vehicle in fleet.vehicles(0)]
+
+
+def pack_lives(histories: list[History]) -> dict[str, list[Chapter]]:
+    """By pack id, what happened to that pack on any vehicle. Hours that it came with count at its first fitting."""
+    lives: dict[str, list[Chapter]] = {}
+    for chapter in sorted((c for history in histories for c in history.chapters), key=lambda c: c.order):
+        entries = [entry for entry in chapter.entries if isinstance(entry, Segment) or entry.part == BATTERY]
+        if chapter.pack and entries:
+            if isinstance(first := entries[0], Service) and first.action == "pack":
+                entries = [] if chapter.pack in lives else [Service("replaced", BATTERY, first.hours)]
+            lives.setdefault(chapter.pack, []).extend([chapter._replace(entries=entries)] if entries else [])
+    return lives
+
+
+def _service_entries(event: dict[str, Any]) -> list[Entry]:
+    fields = dict(mapping(event.get("evidence")))
+    if fields.get("history_from_ground"):
+        return []
+    if not fields.get("hours"):
+        fields.pop("hours", None)
+    return read_record(fields, None).entries()

@@ -1,0 +1,113 @@
+import json
+
+import pytest
+
+from benchmarks.detection import scaled_current
+from edge_agent._cli import main
+from edge_agent._wear.history import Measurement
+from precompute_server._simulator.scenario import Fault
+from tests.support import run, shared, wait_for
+from tests.support.daemon import Daemon, replayed
+from tests.support.flying import hover, new_monitor, outcome, warnings
+from tests.support.simulated import simulated
+
+
+def later(samples, seconds):
+    return (sample._replace(t=sample.t + seconds) for sample in samples)
+
+
+def parts(monitor):
+    return monitor.health()["components"]
+
+
+def test_a_rotor_that_ages_fast_is_reported_while_it_is_still_reliable():
+    monitor = new_monitor()
+    before = parts(monitor)["rotor.2"]["rul_hours"]
+    for number in range(25):
+        flight = scaled_current(simulated(seconds=15), 0, 2, 1 + 0.25 * (number / 25) ** 2)
+        events = outcome(monitor, later(flight, number * 100))["event"]
+        if any(event["kind"] == "trajectory" and event["component"] == "rotor.2" for event in events):
+            break
+    rotor = parts(monitor)["rotor.2"]
+    assert (rotor["basis"], parts(monitor)["rotor.1"]["basis"]) == ("measured", "prior")
+    assert rotor["reliability"] > 0.95
+    assert rotor["rul_hours"]["p05"] < 1 < before["p05"]
+    assert number < 20  # The threshold comes at flight 25.
+
+
+def test_real_flights_do_not_look_like_ageing():
+    logs = sorted(shared("flights/real/quiver").glob("pt1_*.bin"))
+    events = replayed(*(log for log in logs if log.stem != "pt1_088"))["event"]
+    assert not warnings(events)
+    assert not [event for event in events if event["kind"] in ("trajectory", "no_trajectory_fits")]
+
+
+def test_a_replacement_resets_that_part_alone_and_closes_its_alarm():
+    monitor = new_monitor()
+    monitor.ledger.advance(300, {})
+    assert (
+        warnings(outcome(monitor, simulated(Fault("bearing", 30, 2, 0.3)))["event"])[-1]["component"] == "propulsion.2"
+    )
+    before = parts(monitor)
+    monitor.record({"action": "replaced", "part": "rotor.2", "hours": 40})
+    after = parts(monitor)
+    assert [name for name in after if after[name]["rul_hours"] != before[name]["rul_hours"]] == ["rotor.2"]
+    assert after["rotor.2"]["hours"] == 40
+    assert "propulsion.2" not in [alarm["component"] for alarm in monitor.health()["alarms"]]
+
+
+def test_a_failed_part_stays_failed_until_it_is_replaced():
+    monitor = new_monitor()
+    monitor.record({"action": "failed", "part": "esc.1"})
+    health = outcome(monitor, hover(0, 3, armed=False))["health"][-1]
+    assert (health["state"], health["reliability"]) == ("critical", 0)
+    monitor.record({"action": "replaced", "part": "esc.1"})
+    assert (monitor.health()["state"], monitor.health()["alarms"]) == ("ok", [])
+
+
+def test_each_pack_keeps_its_own_hours_and_warnings():
+    monitor = new_monitor()
+    monitor.record({"action": "pack", "pack": "red", "hours": 20})
+    outcome(monitor, simulated(Fault("weak_cell", 20, size=0.6)))
+    monitor.record({"action": "pack", "pack": "blue"})
+    assert (parts(monitor)["battery"]["hours"], monitor.health()["alarms"]) == (0, [])
+    monitor.record({"action": "pack", "pack": "red"})
+    assert parts(monitor)["battery"]["hours"] == pytest.approx(20, abs=0.1)
+    assert [alarm["kind"] for alarm in monitor.health()["alarms"]] == ["cell_imbalance"]
+
+
+def test_packs_without_ids_are_not_taken_for_one():
+    monitor = new_monitor()
+    for number in range(400):
+        monitor.ledger.advance(1, {})
+        monitor.ledger.apply(Measurement("battery", "resistance_ohm", 0.02 + number / 1e4, 0.001))
+    battery = parts(monitor)["battery"]
+    assert (battery["basis"], battery["hours"], battery["assumed"][-1]) == ("prior", None, "pack_history")
+    assert battery["reliability"] > 0.99
+
+
+@pytest.mark.parametrize(
+    ("words", "complaint"),
+    [
+        ("replaced rotor.9", "did you mean"),
+        ("failed frame --hours 3", "does not go with"),
+        ("inspected frame --value nan", "must be a number"),
+        ("inspected frame --value 1 --mechanism rust", "'rust' is unknown"),
+        ("pack a/b", "give an id"),
+    ],
+)
+def test_a_wrong_record_is_refused(tmp_path, capsys, words, complaint):
+    assert main(["record", *words.split(), "--state", str(tmp_path)]) == 2
+    assert complaint in capsys.readouterr().err
+
+
+def test_records_reach_a_stopped_agent_and_a_running_one(mosquitto, subscriber, tmp_path):
+    state = tmp_path / "state"
+    assert run("edge-agent", "record", "replaced", "frame", "--hours", 900, "--state", state).returncode == 0
+    with Daemon(mosquitto.url, state):
+        wait_for(lambda: subscriber.payloads("health"), "the agent")
+        assert run("edge-agent", "record", "replaced", "wing", "--state", state).returncode == 2
+        assert run("edge-agent", "record", "inspected", "frame", "--value", 1.9, "--state", state).returncode == 0
+        wait_for(lambda: [e["kind"] for e in subscriber.payloads("event")].count("service") == 2, "both records")
+    frame = json.loads(run("edge-agent", "status", "--state", state, "--json").stdout)["components"]["frame"]
+    assert (frame["hours"], frame["basis"]) == (900, "measured")
