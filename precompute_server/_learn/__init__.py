@@ -1,0 +1,1 @@
+"""Turn fleet history into better tables."""
