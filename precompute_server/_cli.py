@@ -9,9 +9,13 @@ COMMANDS = {
     "serve": "store and acknowledge what the fleet reports",
     "watch": "print the fleet's health and events as they happen",
     "export": "write the stored fleet data as CSV or JSON",
+    "learn": "learn a better table from the stored fleet history",
     "keygen": "make a signing key, or rotate vehicles to a new one",
     "push": "sign a table and send it to vehicles",
     "rollback": "send vehicles back to their previous table",
+    "record": "send a vehicle an inspection, a replacement, a failure or a pack swap",
+    "import": "replay many vehicles' logs into the fleet's store",
+    "approve": "list the tables that the server has learnt, or decide on one",
 }
 
 
