@@ -67,6 +67,7 @@ def _import(path: Path, state: State, start: Start, config: Config, show: Callab
         if not state.note_log(digest):
             return False
         keeper = start()
+        keeper.monitor.memory.origin = digest[:10]
         more = True
         while more:
             batch = list(islice(samples, _BATCH))

@@ -25,7 +25,9 @@ class Record(NamedTuple):
     sd: float | None = None
     note: str = ""
     past: list[Any] | None = None
-    """From the ground only: the pack's life on other vehicles, as packed entries."""
+    """From the ground only: the pack's whole life, as packed entries."""
+    as_of: float = 0.0
+    """The vehicle's flight hours that `past` is complete up to."""
 
     def entries(self) -> list[Entry]:
         if self.action == "inspected":
@@ -36,7 +38,11 @@ class Record(NamedTuple):
 
     def evidence(self) -> dict[str, Any]:
         """The fields of its `service` event. The ground can rebuild the record from them."""
-        fields = {name: value for name, value in self._asdict().items() if value not in (None, "") and name != "past"}
+        fields = {
+            name: value
+            for name, value in self._asdict().items()
+            if value not in (None, "") and name not in ("past", "as_of")
+        }
         return fields | ({} if self.past is None else {"history_from_ground": True})
 
     def sentence(self) -> str:
@@ -77,7 +83,7 @@ def read_record(fields: dict[str, Any], bank: Bank | None) -> Record:
         "replaced": ["hours"],
         "failed": [],
         "inspected": ["mechanism", "value", "sd"],
-        "pack": ["hours", "pack", "past"],
+        "pack": ["hours", "pack", "past", "as_of"],
     }
     for key in fields.keys() - {"action", "part", "note", *extras[action]}:
         raise section.error(key, f"does not go with `{action}`; leave it out")
@@ -99,6 +105,7 @@ def _with_pack(record: Record, section: Section) -> Record:
     if not VEHICLE_ID.fullmatch(pack):
         raise section.error("pack", "give an id of up to 64 letters, digits, dots, dashes and underscores")
     record = record._replace(pack=None if pack == NO_ID else pack, past=section.values.get("past"))
+    record = record._replace(as_of=section.number("as_of", 0))
     try:
         record.entries()
     except (TypeError, ValueError, LookupError, AttributeError):

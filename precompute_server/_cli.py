@@ -6,6 +6,7 @@ COMMANDS = {
     "demo": "watch a simulated vehicle develop a fault",
     "build": "pre-compute a table from a model file",
     "predict": "run a stress profile through a table",
+    "fit": "learn a table from measured courses, and predict units' lives",
     "serve": "store and acknowledge what the fleet reports",
     "watch": "print the fleet's health and events as they happen",
     "export": "write the stored fleet data as CSV or JSON",

@@ -116,6 +116,15 @@ class Monitor:
                 self._add_segment(segment)
             self._summarise("power_lost")
 
+    def add_flight(self, segments: list[Segment], indicators: list[Indicator]) -> None:
+        """A whole flight that is known by its summary alone."""
+        self._start_flight()
+        assert self.memory.flight
+        self.memory.flight |= dict.fromkeys(("duration_s", "air_s"), sum(segment.seconds for segment in segments))
+        for segment in segments:
+            self._add_segment(segment)
+        self._summarise("disarmed", indicators)
+
     def switch(self, ledger: Ledger) -> None:
         """To another table, whose ledger has been brought up to date."""
         self.ledger, self._stress = ledger, {}
@@ -128,8 +137,9 @@ class Monitor:
         record = read_record(fields, self.ledger.bank)
         if self.phase.armed:
             raise InputError("record: the vehicle is armed; disarm it first")
-        if record.past is not None and record.pack != self.ledger.pack:
-            raise InputError(f"record: pack {record.pack} is no longer fitted")
+        flown = abs(record.as_of - self.ledger.flight_hours) > 1e-4
+        if record.past is not None and (record.pack != self.ledger.pack or flown):
+            raise InputError(f"record: the history of pack {record.pack} is out of date; the ground sends it again")
         self.notice("service", record.part, "info", record.sentence(), record.evidence())
         service(record, self.memory, self.alarms, self.ledger.pack)
         self._enter(record.entries())
@@ -186,7 +196,7 @@ class Monitor:
         return {
             samples.Vehicle: self._identify,
             samples.Status: self._status,
-            samples.Clock: self._clock,
+            samples.Clock: self.set_clock,
             samples.Reboot: self._reboot,
             samples.LinkState: self._link,
         }
@@ -216,7 +226,7 @@ class Monitor:
             for check in self._checks:
                 check.start_flight()
 
-    def _clock(self, clock: samples.Clock) -> None:
+    def set_clock(self, clock: samples.Clock) -> None:
         self._unix_offset = clock.unix_s - clock.t
 
     def _reboot(self, _: samples.Reboot) -> None:
@@ -327,7 +337,7 @@ class Monitor:
 
     def _place(self) -> dict[str, Any]:
         """Where in the vehicle's life this is. Clocks cannot be trusted to order things."""
-        place = {"history": self.memory.history, "flight_hours": round(self.ledger.flight_hours, 7)}
+        place = {"history": self.memory.history, "flight_hours": plain(self.ledger.flight_hours)}
         return place if self.live else {**place, "replayed": True}
 
     def _publish_event(self, body: dict[str, Any]) -> dict[str, Any]:

@@ -50,14 +50,16 @@ def unpack(body: bytes) -> Any:
 
 
 class State:
-    def __init__(self, folder: Path | None, read_only: bool = False) -> None:
-        """With no folder, nothing is kept. Raises InputError for a newer format."""
+    def __init__(self, folder: Path | None, read_only: bool = False, image: bytes | None = None) -> None:
+        """With no folder it lives in memory, from the `image` of a file. Raises InputError if it is newer."""
         self.folder = folder
         self._written: dict[str, bytes] = {}
         path = folder / FILE_NAME if folder else None
         address = f"{path.absolute().as_uri()}?mode={'ro' if read_only else 'rwc'}" if path else ":memory:"
         self.db = Database(sqlite3.connect(address, uri=True), execute_plugins=False)
         try:
+            if image:
+                self.db.conn.deserialize(image)
             if self.db.execute("PRAGMA application_id").fetchone()[0] not in (0, int.from_bytes(MARK)):
                 raise sqlite3.DatabaseError("it is not an agent's state")
             migrate(self.db, path or "", MARK, _FORMATS)

@@ -67,6 +67,13 @@ def load(path: Path | None = None) -> Table:
     return from_bytes(read_bytes(path, MAX_BYTES), str(path))
 
 
+def load_bytes(path: Path | None = None) -> bytes:
+    """The file itself, once it has proved valid."""
+    data = read_bytes(path or SHIPPED, MAX_BYTES)
+    from_bytes(data, str(path))
+    return data
+
+
 def from_bytes(data: bytes, origin: str) -> Table:
     if not data.startswith(b"SQLite format 3\0") or int.from_bytes(data[68:72]) != _APPLICATION_ID:
         raise InputError(f"{origin}: is not a Rotorwatch table; make one with `ground-station build`")

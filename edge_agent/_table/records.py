@@ -42,6 +42,8 @@ class Curve:
     log_axis: bool
     grid: Floats
     values: Floats
+    shape: str = ""
+    """What it was computed from, so that the ground can extend it."""
 
     def gain(self, scale: Floats, at: Floats) -> Floats:
         """What this term multiplies the rate by."""

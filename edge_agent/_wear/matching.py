@@ -58,9 +58,11 @@ def _normalised(logs: Floats) -> Floats:
 
 
 def _spread_out(logs: Floats) -> Floats:
-    """Weights from a log-likelihood that is flattened, if need be, until enough draws count."""
-    gap = float(logs.max() - np.sort(logs)[-_LEAST_EFFECTIVE_DRAWS])
-    return _normalised(logs * min(_WIDEST_GAP / max(gap, 1e-9), 1))
+    """Weights from a log-likelihood whose best few draws are brought together, if need be, so that each counts."""
+    logs = logs - logs.max()
+    best = np.argsort(logs)[-_LEAST_EFFECTIVE_DRAWS:]
+    logs[best] *= min(_WIDEST_GAP / max(-logs[best[0]], 1e-9), 1)
+    return _normalised(logs)
 
 
 class Matcher:

@@ -31,7 +31,7 @@ def build_curve(shape_name: str, factor: Factor, scale: Floats, onset: Floats, c
     gentlest, steepest = 2 ** np.floor(np.log2(sizes.min())), 2 ** np.ceil(np.log2(sizes.max()))
     problem = ("grid", shape_name, start, float(gentlest), float(steepest), LOG_RATE_TOLERANCE)
     grid = cache.get(problem, lambda: _refined(shape, start, gentlest, steepest))
-    return Curve(shape.log_axis, grid, _values(shape, grid))
+    return Curve(shape.log_axis, grid, _values(shape, grid), shape_name)
 
 
 def _values(shape: Shape, grid: Floats) -> Floats:

@@ -9,15 +9,22 @@ import tempfile
 import threading
 import time
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from pathlib import Path
 
+from edge_agent._mqtt.broker import parse_broker
+from edge_agent._table.file import load, load_bytes, to_bytes
+from edge_agent._updates.signing import PUBLIC, key_text, public_key
 from firmware_bridge._errors import RotorwatchError
 from precompute_server._demo.broker import embedded_broker
 from precompute_server._demo.story import AIRFRAME, FAULT, Story, plan_flight
 from precompute_server._demo.subscriber import Subscriber
 from precompute_server._fleet.lines import plain
+from precompute_server._loop.teacher import Teaching
 from precompute_server._simulator.autopilot import Autopilot
 from precompute_server._simulator.terminal import Terminal
+from precompute_server._station import open_station, running
+from precompute_server._updates.releases import chunk_messages
 
 _AGENT_START_S = 60.0
 _AGENT_STOP_S = 10.0
@@ -30,6 +37,7 @@ class _Agent:
     def __init__(self, device: str, url: str, vehicle: str, folder: Path) -> None:
         self._log = folder / "agent.log"
         flags = ["--source", device, "--broker", url, "--vehicle", vehicle, "--state", str(folder / "state")]
+        flags += ["--trust", str(folder / "demo.pub")]
         with self._log.open("wb") as log:
             self._process = subprocess.Popen(
                 [sys.executable, "-m", "edge_agent", "run", *flags], stdin=subprocess.DEVNULL, stdout=log, stderr=log
@@ -111,8 +119,15 @@ def run_demo(seconds: float | None = None, broker_url: str | None = None, speed:
         stop = stack.enter_context(_stop_on_signals())
         url = stack.enter_context(embedded_broker()) if broker_url is None else broker_url
         subscriber = stack.enter_context(contextlib.closing(Subscriber(url, vehicle)))
-        stack.callback(subscriber.clear_retained)
+        update = to_bytes(replace(load(), name=f"quadcopter for {vehicle}"))
+        stack.callback(subscriber.clear_retained, chunk_messages(update))
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="rotorwatch-demo-")))
+        secret = secrets.token_bytes(32)
+        (folder / "demo.pub").write_text(key_text(PUBLIC, public_key(secret)))
+        station = stack.enter_context(
+            open_station(parse_broker(url), folder / "ground", secret, Teaching(load_bytes()))
+        )
+        stack.enter_context(running(station))
         autopilot = Autopilot(AIRFRAME, plan_flight(seconds, time.time()))
         terminal = stack.enter_context(contextlib.closing(Terminal(autopilot)))
         agent = stack.enter_context(contextlib.closing(_Agent(terminal.device, url, vehicle, folder)))
@@ -126,5 +141,6 @@ def run_demo(seconds: float | None = None, broker_url: str | None = None, speed:
         )
         session = _Session(subscriber, agent, stop)
         session.await_agent()
+        station.distributor.release(update, [vehicle])
         session.fly(terminal, seconds, speed)
         _show(session.story.summary())

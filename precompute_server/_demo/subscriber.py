@@ -1,6 +1,6 @@
 """Listens to one vehicle's topics."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 from edge_agent._messages import topic
 from edge_agent._mqtt.broker import parse_broker
@@ -29,10 +29,10 @@ class Subscriber:
                 except ValueError:
                     continue
 
-    def clear_retained(self) -> None:
+    def clear_retained(self, others: Iterable[str]) -> None:
         """Leave no trace of the vehicle on the broker, if it can still be reached."""
-        for leaf in ("health", "status"):
-            self._connection.publish(self._prefix + leaf, b"", retain=True)
+        for name in [*(self._prefix + leaf for leaf in ("health", "status", "in/manifest")), *others]:
+            self._connection.publish(name, b"", retain=True)
         self._connection.flush(2)
 
     def close(self) -> None:

@@ -138,6 +138,20 @@ class Fleet:
         query = "SELECT received, health FROM trend WHERE vehicle = ? AND received >= ? ORDER BY number"
         return [Point(received, json.loads(text)) for received, text in self._execute(query, (vehicle, since))]
 
+    def progress(self) -> str:
+        """Changes whenever an event or a flight is stored."""
+        return str(self._execute("SELECT (SELECT max(number) FROM events), max(number) FROM flights").fetchone())
+
+    def lessons(self) -> int:
+        """Rises with each flight and service record."""
+        query = "SELECT (SELECT count(*) FROM events WHERE kind = 'service') + coalesce(max(number), 0) FROM flights"
+        return int(self._execute(query).fetchone()[0])
+
+    def packs_are_shared(self) -> bool:
+        query = """SELECT json_extract(payload, '$.evidence.pack') AS pack FROM events
+            WHERE kind = 'service' AND pack IS NOT NULL GROUP BY pack HAVING count(DISTINCT vehicle) > 1"""
+        return self._execute(query).fetchone() is not None
+
     def counters(self) -> dict[str, int]:
         return dict(self._execute("SELECT name, count FROM counters ORDER BY name"))
 

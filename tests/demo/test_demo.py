@@ -25,6 +25,7 @@ def test_the_demo_shows_health_then_the_fault_then_its_event(scratch, capsys):
     before, after = capsys.readouterr().out.split("Fault injected")
     assert "simulated quadcopter" in before
     assert "health    ok" in before
+    assert "is in use (release" in before + after
     assert "WARNING" not in before
     assert "CRITICAL" not in before
     assert "summary of" in after

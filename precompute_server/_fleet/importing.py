@@ -1,0 +1,85 @@
+"""Replay many vehicles' logs side by side, and put what comes out in the fleet's store."""
+
+import sqlite3
+import time
+from collections.abc import Iterator
+from contextlib import closing
+from functools import partial
+from pathlib import Path
+from typing import NamedTuple
+
+from edge_agent._config import Config
+from edge_agent._importing import LogFile, import_logs
+from edge_agent._messages import Message, encode, topic
+from edge_agent._mqtt.connection import Received
+from edge_agent._store.files import write_atomically
+from edge_agent._store.keeper import Keeper
+from edge_agent._store.lock import locked
+from edge_agent._store.state import State
+from edge_agent._table.file import from_bytes
+from firmware_bridge._errors import InputError, RotorwatchError
+from precompute_server._fleet.batch import Batch
+from precompute_server._fleet.reader import Fleet
+from precompute_server._fleet.store import Store
+from precompute_server._parallel import Mapper
+
+_BATCH_MESSAGES = 20
+
+
+class Job(NamedTuple):
+    """One vehicle's logs, which must be read in order. Its state travels with it, so a worker needs only the logs."""
+
+    vehicle: str
+    logs: list[LogFile]
+    table: bytes
+    config: Config
+    state: bytes | None = None
+
+
+class Imported(NamedTuple):
+    vehicle: str
+    new_logs: int
+    messages: list[Message]
+    state: bytes
+
+
+def replay_vehicle(job: Job) -> Imported:
+    messages: list[Message] = []
+
+    def keep(_: Path, message: Message) -> None:
+        if message.topic != "health":
+            messages.append(message)
+
+    with closing(State(None, image=job.state)) as state:
+        start = partial(Keeper, state, from_bytes(job.table, "the table"), job.config, live=False)
+        new_logs = sum(new for _, new in import_logs(job.logs, state, start, job.config, keep))
+        messages.append(Message("health", start().monitor.health()))
+        return Imported(job.vehicle, new_logs, messages, state.db.conn.serialize())
+
+
+def import_fleet(folder: Path, jobs: list[Job], mapper: Mapper) -> Iterator[Imported]:
+    """It may run beside the server. Ids come from the logs' content, so an interrupted import can be repeated."""
+    states = folder / "imported"
+    with locked(states), closing(Store(folder)) as store:
+        with closing(Fleet(folder)) as fleet:
+            for vehicle in fleet.vehicles(0):
+                if vehicle.status and any(job.vehicle == vehicle.id for job in jobs):
+                    raise InputError(f"{vehicle.id}: has an agent; give it the logs, with `edge-agent replay --state`")
+        paths = {job.vehicle: states / f"{job.vehicle}.sqlite" for job in jobs}
+        jobs = [job._replace(state=path.read_bytes()) if (path := paths[job.vehicle]).exists() else job for job in jobs]
+        try:
+            for imported in mapper(replay_vehicle, jobs):
+                _store(store, imported)
+                write_atomically(paths[imported.vehicle], imported.state)
+                yield imported
+        except sqlite3.Error as error:
+            raise RotorwatchError(f"{folder}: {error}; check the disk, and import again") from None
+
+
+def _store(store: Store, imported: Imported) -> None:
+    batch = Batch(store.vehicle_ids())
+    for number, message in enumerate(imported.messages, 1):
+        batch.add(Received(topic(imported.vehicle, message.topic), encode(message.payload), retained=True), time.time())
+        if number % _BATCH_MESSAGES == 0 or number == len(imported.messages):
+            store.write(batch)
+            batch.clear(healths=True)

@@ -1,0 +1,105 @@
+"""`learning.sqlite`: the tables that the server has worked out, and what became of each."""
+
+import json
+import sqlite3
+import time
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from sqlite_utils import Database
+
+from edge_agent._store.versions import migrate
+from firmware_bridge._errors import InputError
+
+FILE_NAME = "learning.sqlite"
+_FORMATS = [
+    [
+        """CREATE TABLE proposals (
+            id INTEGER PRIMARY KEY, time REAL NOT NULL, vehicle TEXT, prior TEXT NOT NULL, digest TEXT,
+            status TEXT NOT NULL, report TEXT NOT NULL, data BLOB)""",
+        "CREATE TABLE marks (name TEXT PRIMARY KEY, mark TEXT NOT NULL)",
+    ]
+]
+_KEPT_TABLES = 50
+
+
+class Proposal(NamedTuple):
+    id: int
+    time: float
+    vehicle: str | None
+    """The one vehicle that a table was extended for; None for a table learnt from the fleet."""
+    prior: str
+    digest: str | None
+    status: str
+    """waiting, approved, pushed, rejected, superseded, or held: it was not better, or there was nothing to ship."""
+    report: dict[str, Any]
+
+
+class Proposals:
+    """One for each thread. Several, in any process, may be open at once."""
+
+    def __init__(self, folder: Path) -> None:
+        path = folder / FILE_NAME
+        try:
+            self._db = Database(sqlite3.connect(path, check_same_thread=False), execute_plugins=False)
+            migrate(self._db, path, b"RWln", _FORMATS)
+        except sqlite3.Error as error:
+            raise InputError(f"{path}: {error}; give the --state folder of `ground-station serve`") from None
+
+    def add(
+        self,
+        vehicle: str | None,
+        prior: str,
+        digest: str | None,
+        status: str,
+        report: dict[str, Any],
+        data: bytes | None,
+    ) -> None:
+        with self._db.atomic():
+            self._db.execute("DELETE FROM proposals WHERE status = 'held' AND vehicle IS ?", [vehicle])
+            if status != "held":
+                sql = (
+                    "UPDATE proposals SET status = 'superseded', data = NULL WHERE status = 'waiting' AND vehicle IS ?"
+                )
+                self._db.execute(sql, [vehicle])
+            row = [time.time(), vehicle, prior, digest, status, json.dumps(report), data]
+            self._db.execute("INSERT INTO proposals VALUES (NULL, ?, ?, ?, ?, ?, ?, ?)", row)
+            sql = "UPDATE proposals SET data = NULL WHERE vehicle IS ? AND id NOT IN"
+            sql += " (SELECT id FROM proposals WHERE vehicle IS ? ORDER BY id DESC LIMIT ?)"
+            self._db.execute(sql, [vehicle, vehicle, 2 if vehicle else _KEPT_TABLES])
+
+    def all(self, status: str | None = None) -> list[Proposal]:
+        """Newest first."""
+        columns = ", ".join(Proposal._fields)
+        rows = self._db.execute(
+            f"SELECT {columns} FROM proposals WHERE status = coalesce(?, status) ORDER BY id DESC", [status]
+        )
+        return [Proposal._make([*row[:-1], json.loads(row[-1])]) for row in rows]
+
+    def data(self, digest: str) -> bytes | None:
+        row = self._db.execute("SELECT data FROM proposals WHERE digest = ? AND data IS NOT NULL", [digest]).fetchone()
+        return bytes(row[0]) if row else None
+
+    def decide(self, number: int, approve: bool) -> None:
+        sql = "UPDATE proposals SET status = ? WHERE id = ? AND status = 'waiting'"
+        if (
+            not 0 <= number < 1 << 62
+            or not self._db.execute(sql, ["approved" if approve else "rejected", number]).rowcount
+        ):
+            raise InputError(
+                f"no table number {number} is waiting for approval; list them with `ground-station approve`"
+            )
+
+    def note_pushed(self, number: int) -> None:
+        self._db.execute("UPDATE proposals SET status = 'pushed' WHERE id = ?", [number])
+
+    def mark(self, name: str) -> str | None:
+        """Marks remember what work has been done, so that a restart does not repeat it."""
+        row = self._db.execute("SELECT mark FROM marks WHERE name = ?", [name]).fetchone()
+        return str(row[0]) if row else None
+
+    def set_mark(self, name: str, mark: str) -> None:
+        self._db.execute("INSERT OR REPLACE INTO marks VALUES (?, ?)", [name, mark])
+
+    def close(self) -> None:
+        self._db.close()
