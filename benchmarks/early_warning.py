@@ -1,0 +1,93 @@
+"""How much earlier matching warns than a threshold on failure probability, on simulated electromigration.
+
+python -m benchmarks.early_warning
+
+Each conductor follows the closed form at a current density and a temperature that the agent is not told. The agent sees
+only noisy inspections. Overstressed runs should be warned of; runs drawn from the table's own prior should not.
+"""
+
+import math
+from pathlib import Path
+from types import SimpleNamespace
+from typing import NamedTuple, cast
+
+import numpy as np
+
+from edge_agent._detect.alarms import Finding
+from edge_agent._detect.check import Context
+from edge_agent._detect.settings import Settings
+from edge_agent._detect.trajectory import check_matching
+from edge_agent._table.records import Table
+from edge_agent._wear.history import Measurement
+from edge_agent._wear.ledger import Ledger
+from precompute_server._build.builder import build_table
+from precompute_server._model.reader import read_model
+
+MODEL = Path(__file__).resolve().parents[1] / "examples" / "electromigration.toml"
+RUNS = 50
+STEP_HOURS = 1.0
+READING_SD = 0.005
+FAILURE_PROBABILITY = 0.1  # Where the agent calls a part worn.
+
+
+class Run(NamedTuple):
+    """Hours. A warning that did not come before the failure is at infinity."""
+
+    life: float
+    matching: float
+    threshold: float
+    unmatched_threshold: float
+
+
+def simulate(table: Table, current_density: float, celsius: float, chance: np.random.Generator) -> Run:
+    rate = 5e-12 * current_density**2 * math.exp(-0.8 / (8.62e-5 * (celsius + 273.15)))
+    life = (max(1 - chance.normal(0.7, 0.1), 0) / rate) ** (1 / 3)
+    findings: list[Finding] = []
+    alarms = SimpleNamespace(raise_=findings.append, clear=lambda *_: None)
+    context = cast(Context, SimpleNamespace(alarms=alarms, settings=Settings()))
+    ledger, first = Ledger(table, 1), np.full(3, math.inf)
+    for hours in np.arange(STEP_HOURS, life, STEP_HOURS):
+        ledger.advance(STEP_HOURS, {})
+        ledger.apply(
+            Measurement("conductor", "electromigration", chance.normal(1 - rate * hours**3, READING_SD), READING_SD)
+        )
+        check_matching(ledger, context)
+        outlooks = (ledger.outlook(), ledger.engine.outlook(ledger.exposure, ledger.usage_rates))
+        warned = [
+            any(finding.kind == "trajectory" for finding in findings),
+            *(outlook.system.reliability < 1 - FAILURE_PROBABILITY for outlook in outlooks),
+        ]
+        first = np.minimum(first, np.where(warned, hours, math.inf))
+    return Run(life, *first)
+
+
+def report(title: str, runs: list[Run]) -> None:
+    life, matching, threshold, unmatched = np.array(runs).T
+    print(f"{title}: {len(runs)} runs, median life {np.median(life):.0f} h")
+    for name, hours in (
+        ("matching", matching),
+        ("threshold, with inspections", threshold),
+        ("threshold, table alone", unmatched),
+    ):
+        warned = np.isfinite(hours)
+        notice = f", a median of {np.median((life - hours)[warned]):.1f} h before it" if warned.any() else ""
+        print(f"  {name:<28} warned before failure in {warned.sum()}{notice}")
+    if (both := np.isfinite(matching) & np.isfinite(threshold)).any():
+        lead = threshold[both] - matching[both]
+        low, median, high = np.percentile(lead, [5, 50, 95])
+        print(
+            f"  where both warned, matching was first in {(lead > 0).sum()} of {both.sum()}: by {median:.1f} h "
+            f"(5-95 %: {low:.1f} to {high:.1f} h), or {np.median(lead / life[both]):.0%} of life"
+        )
+
+
+def main() -> None:
+    table, chance = build_table(read_model(MODEL)), np.random.default_rng(0)
+    stressed = [simulate(table, chance.uniform(2.5e6, 5e6), chance.uniform(200, 260), chance) for _ in range(RUNS)]
+    report("Overstressed", stressed)
+    usual = [simulate(table, chance.normal(2e6, 1e5), chance.normal(200, 0.5), chance) for _ in range(RUNS)]
+    report("As the table expects, so that every warning by matching is false", usual)
+
+
+if __name__ == "__main__":
+    main()

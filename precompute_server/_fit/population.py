@@ -1,0 +1,82 @@
+"""The posterior of the population's mean and covariance, by Gibbs sampling, and new units drawn from it.
+
+Each unit's parameters are Normal(mean, covariance). The mean's prior is flat, and the covariance's is an inverse
+Wishart with uniform correlations, so every conditional is conjugate.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from edge_agent._table.records import Floats
+from precompute_server._fit.shapes import Evidence
+
+CHAINS = 8
+_WARM_UP = 60
+_PRIOR_UNITS = 0.5  # The prior's scale is this many units' worth of the spread that the data show.
+_MOST_KEPT = 256
+
+
+class Posterior(NamedTuple):
+    means: Floats
+    """[step, chain, parameter]"""
+    covariances: Floats
+    """[step, chain, parameter, parameter]"""
+    units: Floats
+    """[some draws, unit, parameter]"""
+    prior_scale: Floats
+
+    @property
+    def part_to_part_sd(self) -> Floats:
+        return np.sqrt(np.diagonal(self.covariances, axis1=2, axis2=3))
+
+    def new_units(self, count: int, chance: np.random.Generator, without: int | None = None) -> Floats:
+        """The posterior predictive, with or without what one unit has shown. Given the units, it is Student's t."""
+        units = self.units if without is None else np.delete(self.units, without, axis=1)
+        known, size = units.shape[1:]
+        centre = units.mean(axis=1, keepdims=True)
+        roots = np.linalg.cholesky((self.prior_scale + (units - centre).mT @ (units - centre)) * (1 + 1 / known))
+        uniform = _even_points(count, size + 1, chance)
+        normal = special.ndtri(uniform[:, :size]) / np.sqrt(special.chdtri(known + 1, uniform[:, size:]))
+        picks = chance.integers(len(units), size=count)
+        drawn: Floats = centre[picks, 0] + (roots[picks] @ normal[..., None])[..., 0]
+        return drawn
+
+
+def sample_population(evidence: Evidence, steps: int, chance: np.random.Generator) -> Posterior:
+    precision, pull = evidence.precision, evidence.pull[..., None]
+    count, size = evidence.modes.shape
+    scale = np.diag(evidence.spread) * _PRIOR_UNITS
+    # Chains start far apart, so that R-hat can tell whether they have met.
+    inverse = np.diag(1 / evidence.spread) * np.geomspace(0.1, 10, CHAINS)[:, None, None]
+    means, covariances, kept = [], [], []
+    for step in range(-_WARM_UP, steps):
+        doubt = np.linalg.inv(precision + inverse[:, None])
+        # The mean is drawn with the units integrated out, which keeps the chains quick when units say little.
+        mean_doubt = np.linalg.inv(inverse @ (doubt @ precision).sum(axis=1))
+        mean = _normal(mean_doubt @ inverse @ (doubt @ pull).sum(axis=1), mean_doubt, chance)
+        units = _normal(doubt @ (pull + (inverse @ mean)[:, None]), doubt, chance)[..., 0]
+        apart = units - mean.mT
+        normals = np.linalg.cholesky(np.linalg.inv(scale + apart.mT @ apart)) @ chance.normal(
+            size=(CHAINS, size, count + size + 1)
+        )
+        inverse = normals @ normals.mT
+        if step >= 0:
+            means.append(mean[..., 0])
+            covariances.append(inverse)
+            if step % max(steps * CHAINS // _MOST_KEPT, 1) == 0:
+                kept.append(units)
+    return Posterior(np.array(means), np.linalg.inv(covariances), np.concatenate(kept), scale)
+
+
+def _normal(mean: Floats, covariance: Floats, chance: np.random.Generator) -> Floats:
+    return mean + np.linalg.cholesky((covariance + covariance.mT) / 2) @ chance.normal(size=mean.shape)
+
+
+def _even_points(count: int, dimensions: int, chance: np.random.Generator) -> Floats:
+    """A shifted Kronecker sequence. It covers the cube about as evenly as Sobol's, without importing scipy.stats."""
+    ratio = np.roots([1, *[0] * (dimensions - 1), -1, -1]).real.max()
+    points = chance.random(dimensions) + np.arange(count)[:, None] / ratio ** np.arange(1, dimensions + 1)
+    inside: Floats = np.clip(points % 1, 0.5 / count, 1 - 0.5 / count)
+    return inside

@@ -1,0 +1,98 @@
+"""What a fit found, as JSON and as text, in the file's own units."""
+
+from typing import Any
+
+import numpy as np
+
+from edge_agent._table.records import Floats
+from firmware_bridge._intake import printable
+from precompute_server._fit.fitting import MAX_UNITS, Fit
+from precompute_server._fit.readings import Course
+from precompute_server._fit.tables import predict_life
+
+_PERCENTILES = ("p05", "p50", "p95")
+_FEW_UNITS = 10
+
+
+def summarise(fit: Fit, units: dict[str, Course]) -> dict[str, Any]:
+    frame, (mechanism,) = fit.frame, fit.table.mechanisms
+    predictions = {name: predict_life(fit.table, course) for name, course in units.items()}
+    new_life, _ = predict_life(fit.table, Course(np.empty(0), np.empty(0)))
+    return {
+        "life": {name: dict(zip(_PERCENTILES, life, strict=True)) for name, (life, _) in predictions.items()},
+        "crossed": [name for name, unit in units.items() if unit.crossing(frame.threshold, frame.rising) is not None],
+        "unfitted": [name for name, (_, fits) in predictions.items() if not fits],
+        "population_life": dict(zip(_PERCENTILES, new_life, strict=True)),
+        "form": mechanism.form,
+        "form_log_evidence": {form: score for form, score in fit.form_scores.items() if np.isfinite(score)},
+        "direction": "rising" if frame.rising else "falling",
+        "start": (float(np.median(mechanism.start)) + mechanism.inspection_offset)
+        * fit.table.notes["fit"]["value_unit"],
+        "time_origin": frame.origin,
+        "units": fit.units,
+        "failures": fit.failures,
+        "population": _population(fit),
+        "reading_sd": fit.table.notes["fit"]["reading_sd"],
+        "wander": mechanism.wander,
+        "calibration": fit.calibration._asdict(),
+        "r_hat": fit.r_hat,
+        "ess": fit.effective_samples,
+        "table": fit.table.digest,
+        "cautions": _cautions(fit),
+    }
+
+
+def describe(summary: dict[str, Any]) -> str:
+    lines = [
+        f"{summary['units']} units, of which {summary['failures']} reached the threshold.",
+        f"Form: {summary['form']}, {summary['direction']} from {summary['start']:.5g} "
+        f"at time {summary['time_origin']:.10g}.",
+        f"Converged: R-hat {summary['r_hat']:.3f}, effective sample size {summary['ess']:.0f}.",
+        f"Reading noise {summary['reading_sd']:.2g}; wander {summary['wander']:.1%} of the way to the threshold.",
+        "",
+        f"{'Population':<14}{'mean':>14}{'its doubt (sd)':>16}{'part to part (sd)':>19}",
+        *(
+            f"{name:<14}{row['mean']:>14.5g}{row['mean_sd']:>16.2g}{row['part_to_part_sd']:>19.2g}"
+            for name, row in summary["population"].items()
+        ),
+        "",
+        f"{'Reaches the threshold at':<26}{'5 %':>14}{'50 %':>14}{'95 %':>14}",
+        _life_line("(a new unit)", summary["population_life"], summary["time_origin"]),
+    ]
+    remarks = dict.fromkeys(summary["crossed"], "  observed")
+    remarks |= dict.fromkeys(summary["unfitted"], "  unlike the history: a rough extrapolation")
+    lines += [
+        _life_line(name, life, summary["time_origin"]) + remarks.get(name, "") for name, life in summary["life"].items()
+    ]
+    return "\n".join([*lines, *summary["cautions"]])
+
+
+def _life_line(name: str, life: dict[str, float], origin: float) -> str:
+    digits = 11 if origin else 5
+    return f"{printable(name):<26}" + "".join(f" {time:>13.{digits}g}" for time in life.values())
+
+
+def _population(fit: Fit) -> dict[str, dict[str, float]]:
+    frame, shape = fit.frame, fit.evidence.shape
+    means, sds = fit.posterior.means, np.median(fit.posterior.part_to_part_sd, axis=(0, 1))
+    # The start is kept on a log scale above its base.
+    starts = frame.first_value + (shape.laws(means)[0] - shape.base) * abs(frame.travel)
+    start_scale = abs(frame.travel) * float(np.median(shape.laws(means)[0])) / shape.base
+    columns: list[tuple[Floats, float]] = [(starts, start_scale), (means[..., 1] + np.log(frame.typical_life), 1.0)]
+    if shape.form == "power":
+        columns.append((means[..., 2], 1.0))
+    return {
+        name: {"mean": float(draws.mean()), "mean_sd": float(draws.std()), "part_to_part_sd": float(sd * scale)}
+        for name, (draws, scale), sd in zip(shape.names, columns, sds, strict=True)
+    }
+
+
+def _cautions(fit: Fit) -> list[str]:
+    cautions = []
+    if not fit.failures:
+        cautions.append("No unit reached the threshold: lives extrapolate the form, and their intervals are unchecked.")
+    elif fit.failures < _FEW_UNITS:
+        cautions.append(f"Only {fit.failures} of the units reached the threshold, so the intervals are rough.")
+    if fit.units == MAX_UNITS:
+        cautions.append(f"At most {MAX_UNITS} units are used, chosen at random.")
+    return cautions

@@ -1,0 +1,164 @@
+"""Choose the form, and summarise each unit's readings as a Gaussian likelihood of its parameters.
+
+A unit's damage is its trajectory, plus a random walk, plus reading noise: the model that matching assumes on board.
+Its parameters are its start, the log of its life and, for a power law, the log of its exponent. The likelihood is
+linearised at each unit's most probable parameters given the population (Lindstrom and Bates's method), so a unit that
+was followed only briefly needs no fit of its own.
+"""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from edge_agent._table.records import Floats, Form
+from edge_agent._wear import forms
+from precompute_server._fit.frame import rough_life
+from precompute_server._fit.readings import Course
+
+_WANDER_RATIOS = (0.3, 1.5, 5.0, 15.0, 50.0)  # Wander over a life, in reading errors.
+_BASES = np.geomspace(0.03, 10, 6)
+_POWER_BASE = 10.0  # A power law is the same from any base; this keeps every start above zero.
+_LEAST_NOISE = 1e-4
+_STRONG_EVIDENCE = 3.0  # Odds of 20. Short of it the power law is kept, since it alone can bend either way.
+_ROUNDS = 12
+_LONGEST_STEP = 0.5
+_NUDGE = 1e-5
+
+
+@dataclass(frozen=True)
+class Shape:
+    form: Form
+    sign: float
+    base: float
+    """The critical parameter at zero damage, in travels. It sets how sharply the exponential and the logarithm bend."""
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return ("start", "log_life", "log_exponent")[: 3 if self.form == "power" else 2]
+
+    def laws(self, parameters: Floats) -> tuple[Floats, Floats, Floats]:
+        """The start, the exponent and the exposure per unit of age, for parameters along the last axis."""
+        failed = self.base + self.sign
+        start = self.base * np.exp(np.clip(self.sign * parameters[..., 0] / self.base, -10, 10))
+        start = self.sign * np.minimum(self.sign * start, self.sign * failed - 0.01)
+        exponent = np.exp(np.clip(parameters[..., 2], -2.5, 2.5)) if self.form == "power" else np.ones_like(start)
+        limit = forms.exposure_at(self.form, self.sign, start, exponent, np.array(failed))
+        return start, exponent, limit * np.exp(-np.clip(parameters[..., 1], -12, 12))
+
+    def damage(self, parameters: Floats, ages: Floats) -> Floats:
+        start, exponent, rate = (law[..., None] for law in self.laws(parameters))
+        condition = forms.condition(self.form, self.sign, start, exponent, rate * ages)
+        return np.clip(self.sign * (condition - self.base), -1e3, 1e3)
+
+    def bent(self, parameters: Floats, bend: float) -> tuple["Shape", Floats]:
+        """The same starts and lives by another path: the exponent, or the base's margin, is multiplied by exp(bend)."""
+        if self.form == "power":
+            return self, parameters + np.array([0, 0, bend])
+        floor = _least_base(self.form, self.sign)
+        return replace(self, base=floor + (self.base - floor) * float(np.exp(bend))), parameters
+
+
+def _least_base(form: Form, sign: float) -> float:
+    """A decay must end above its asymptote."""
+    return 1.0 if form == "exponential" and sign < 0 else 0.0
+
+
+class Evidence(NamedTuple):
+    """Unit i's log-likelihood is `pull[i] @ p - p @ precision[i] @ p / 2`."""
+
+    shape: Shape
+    score: float
+    """The log of the marginal likelihood, less Schwarz's penalty."""
+    noise: float
+    wander: float
+    modes: Floats
+    precision: Floats
+    pull: Floats
+    spread: Floats
+    """The variance of each parameter among units, with that of its estimate."""
+
+
+class _Panel:
+    """Every unit's readings, padded to one length, with the matrices that make their errors independent."""
+
+    def __init__(self, courses: list[Course], ratio: float) -> None:
+        self.ratio = ratio
+        lengths = np.array([len(course.times) for course in courses])
+        present = np.arange(lengths.max()) < lengths[:, None]
+        self.count = int(lengths.sum())
+        self.ages, self.damage = np.zeros((2, *present.shape))
+        self.ages[present], self.damage[present] = np.concatenate(courses, axis=1)
+        self.lives = np.array([rough_life(course) for course in courses])
+        used = self.ages / self.lives[:, None]
+        root = np.linalg.cholesky(np.eye(present.shape[1]) + ratio**2 * np.minimum(used[:, None], used[..., None]))
+        self.whiten = np.linalg.inv(root) * present[..., None]
+        self.log_determinant = 2 * float(np.log(np.diagonal(root, axis1=1, axis2=2)).sum())
+
+
+def weigh_forms(courses: list[Course], rising: bool) -> list[Evidence]:
+    """The best fit of each form to these scaled courses, the chosen one first."""
+    sign = 1.0 if rising else -1.0
+    panels = {ratio: _Panel(courses, ratio) for ratio in _WANDER_RATIOS}
+
+    def over_ratios(shape: Shape) -> tuple[Evidence, _Panel]:
+        return max(((_fit(shape, panel), panel) for panel in panels.values()), key=lambda pair: pair[0].score)
+
+    power, panel = over_ratios(Shape("power", sign, _POWER_BASE))
+    bent: tuple[Form, ...] = ("exponential", "logarithmic")
+    fits = [power, *(over_ratios(_best_bend(form, sign, panel))[0] for form in bent)]
+    return sorted(fits, key=lambda fit: -fit.score - _STRONG_EVIDENCE * (fit is power))
+
+
+def _best_bend(form: Form, sign: float, panel: _Panel) -> Shape:
+    floor = _least_base(form, sign)
+
+    def score(base: float) -> float:
+        return _fit(Shape(form, sign, floor + base), panel).score
+
+    scores = {float(base): score(base) for base in _BASES}
+    step = float(_BASES[1] / _BASES[0])
+    for _ in range(3):
+        best, step = max(scores, key=scores.__getitem__), step**0.5
+        scores |= {base: score(base) for base in (best / step, best * step)}
+    return Shape(form, sign, floor + max(scores, key=scores.__getitem__))
+
+
+def _fit(shape: Shape, panel: _Panel) -> Evidence:
+    """Alternate a Gauss-Newton step for every unit with an EM step for the population and the noise."""
+    units, size = len(panel.lives), len(shape.names)
+    modes = np.zeros((units, size))
+    modes[:, 1] = np.log(panel.lives)
+    mean, covariance, variance = modes.mean(axis=0), np.eye(size) * 0.25, 0.02**2 / (1 + panel.ratio)
+    nudges = np.vstack([np.zeros(size), np.eye(size) * _NUDGE])[:, None]
+    for round_ in range(_ROUNDS + 1):
+        damage = shape.damage(modes + nudges, panel.ages)
+        slopes = panel.whiten @ np.moveaxis((damage[1:] - damage[0]) / _NUDGE, 0, -1)
+        misses = panel.whiten @ (panel.damage - damage[0])[..., None]
+        precision, gradient = slopes.mT @ slopes / variance, slopes.mT @ misses / variance
+        prior = np.linalg.inv(covariance)
+        doubt = np.linalg.inv(precision + prior + np.eye(size) * precision * 1e-12)
+        if round_ == _ROUNDS:
+            break
+        step = doubt @ (gradient - prior @ (modes - mean)[..., None])
+        modes = modes + step[..., 0] / np.maximum(np.abs(step).max(axis=1) / _LONGEST_STEP, 1)
+        mean = modes.mean(axis=0)
+        if round_ > 1:
+            covariance = (modes - mean).T @ (modes - mean) / (units - 1) + doubt.mean(axis=0) + np.eye(size) * 1e-8
+            freedom = max(panel.count - float(np.sum(doubt * precision)), 1)
+            variance = max(float(np.sum((misses - slopes @ step) ** 2)) / freedom, _LEAST_NOISE**2)
+    deviance = (
+        np.sum(misses**2) / variance
+        + panel.count * np.log(variance)
+        + panel.log_determinant
+        + np.sum((modes - mean) @ prior * (modes - mean))
+        + np.sum(np.linalg.slogdet(covariance)[1] - np.linalg.slogdet(doubt)[1])
+    )
+    unknowns = size * (size + 3) / 2 + (shape.form != "power")
+    score = -float(deviance + unknowns * np.log(units)) / 2
+    pull = (gradient + precision @ modes[..., None])[..., 0]
+    spread = modes.var(axis=0, ddof=1) + np.median(np.diagonal(doubt, axis1=1, axis2=2), axis=0)
+    noise = variance**0.5
+    return Evidence(
+        shape, score if np.isfinite(score) else -np.inf, noise, noise * panel.ratio, modes, precision, pull, spread
+    )

@@ -1,0 +1,85 @@
+"""Write drawn parameters as a table, and follow one unit through the code that flies."""
+
+import math
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from edge_agent._table.records import SYSTEM, Component, Floats, Mechanism, Node, Table, Threshold
+from edge_agent._table.validate import CDF_POINTS
+from edge_agent._wear.history import Measurement
+from edge_agent._wear.ledger import Ledger
+from precompute_server._fit.frame import Frame
+from precompute_server._fit.readings import Course
+from precompute_server._fit.shapes import Shape
+
+PART, MECHANISM = "unit", "wear"
+_MOST_READINGS = 400
+_DEGRADED_DAMAGE = 0.8  # Assumed: the file gives only the level of failure.
+
+Life = tuple[float, float, float]
+"""The 5th, 50th and 95th percentiles of the time at which the threshold is reached, on the file's clock."""
+
+
+def draw_table(frame: Frame, shape: Shape, parameters: Floats, noise: float, wander: float) -> Table:
+    """`noise` and `wander` are in damage. The note "fit" says how the file's times and values map to the table's."""
+    hour, value_unit = _unit(frame.typical_life), _unit(abs(frame.travel))
+    travel = abs(frame.travel) / value_unit
+    start, exponent, rate = shape.laws(parameters)
+
+    def level(damage: float) -> Threshold:
+        at, margin = (shape.base + shape.sign * damage) * travel, 1e-9 * travel
+        return Threshold(np.full(len(start), at), (at - margin, at + margin), np.linspace(0, 1, CDF_POINTS))
+
+    mechanism = Mechanism(
+        component=PART,
+        name=MECHANISM,
+        form=shape.form,
+        rising=frame.rising,
+        log_rate=exponent * np.log(rate * hour / frame.typical_life),
+        exponent=exponent,
+        terms=(),
+        start=start * travel,
+        scatter=np.zeros(len(start)),
+        degraded=level(_DEGRADED_DAMAGE),
+        failed=level(1),
+        source="fitted to measured courses",
+        learnt=True,
+        wander=wander / abs(shape.base + shape.sign - float(np.median(start))),
+        inspection_offset=frame.first_value / value_unit - shape.base * travel,
+    )
+    note = {
+        "threshold": frame.threshold,
+        "time_origin": frame.origin,
+        "time_per_hour": hour,
+        "value_unit": value_unit,
+        "reading_sd": noise * abs(frame.travel),
+    }
+    return Table("fit", (), (Component(PART),), (mechanism,), (Node(SYSTEM, (PART,)),), {"fit": note})
+
+
+def follow(table: Table, course: Course, stops: Sequence[float]) -> Iterator[tuple[Life, bool]]:
+    """At each of these rising times, the life by the readings so far, and whether any trajectory fits them."""
+    note, ledger = table.notes["fit"], Ledger(table, 1)
+    now, hour, unit = note["time_origin"], note["time_per_hour"], note["value_unit"]
+    waiting = list(zip(*course.thinned(_MOST_READINGS), strict=True))[::-1]
+    for stop in stops:
+        while waiting and waiting[-1][0] <= stop:
+            time, value = waiting.pop()
+            if time > now:
+                ledger.advance((time - now) / hour, {})
+                now = time
+            ledger.apply(Measurement(PART, MECHANISM, value / unit, note["reading_sd"] / unit))
+        low, median, high = (float(now + left * hour) for left in ledger.outlook().system.life_hours)
+        yield (low, median, high), not ledger.posterior.unfitted
+
+
+def predict_life(table: Table, course: Course) -> tuple[Life, bool]:
+    """A unit that has reached the threshold gets the time at which it did."""
+    crossing = course.crossing(table.notes["fit"]["threshold"], table.mechanisms[0].rising)
+    return next(follow(table, course, [math.inf])) if crossing is None else ((crossing,) * 3, True)
+
+
+def _unit(size: float) -> float:
+    """The file's own unit, unless its numbers are too large or too small for the engine."""
+    return 1.0 if 1e-6 <= size <= 1e6 else 10.0 ** round(math.log10(size))

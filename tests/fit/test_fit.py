@@ -1,0 +1,129 @@
+"""`ground-station fit`, on courses whose true lives are known in closed form."""
+
+import json
+
+import numpy as np
+import pytest
+
+from edge_agent._table.file import load
+from precompute_server._cli import main
+from precompute_server._fit import fitting
+from precompute_server._fit.fitting import fit_courses
+from precompute_server._fit.population import sample_population
+from precompute_server._fit.readings import Course, read_courses
+from precompute_server._fit.shapes import Evidence, Shape
+from precompute_server._fit.tables import predict_life
+from tests.support import run, shared
+
+# The value at each share of life. The threshold is the value at 1.
+LAWS = {
+    ("power", True): lambda x: 3 * x**2,
+    ("power", False): lambda x: -5 - 2 * x**0.6,
+    ("exponential", True): lambda x: np.exp(2 * x) - 4,
+    ("exponential", False): lambda x: 10 + np.exp(-1.5 * x),
+    ("logarithmic", True): lambda x: np.log1p(15 * x),
+    ("logarithmic", False): lambda x: 1 - np.log1p(15 * x),
+}
+SQUARE = LAWS["power", True]
+TIMES = np.linspace(0, 150, 21)
+
+
+def simulate(law, count, seed, times=TIMES, noise=0.01):
+    chance = np.random.default_rng(seed)
+    lives = 100 * np.exp(0.25 * chance.normal(size=count))
+    sd = noise * abs(law(1) - law(0))
+    return [Course(times, law(times / life) + chance.normal(0, sd, len(times))) for life in lives], lives
+
+
+def write(path, courses):
+    rows = [f"u{n},{t},{v}" for n, course in enumerate(courses) for t, v in zip(*course, strict=True)]
+    path.write_text("\n".join(["unit,time,value", *rows]))
+    return str(path)
+
+
+def at_half_life(table, courses, lives):
+    pairs = zip(courses, lives, strict=True)
+    return np.array([predict_life(table, course.until(life / 2))[0] for course, life in pairs]) / lives[:, None]
+
+
+@pytest.mark.parametrize(("form", "rising"), LAWS)
+def test_each_form_and_direction_is_found_and_predicts_new_units(form, rising):
+    law = LAWS[form, rising]
+    fit = fit_courses(simulate(law, 12, 1)[0], law(1))
+    assert (fit.table.mechanisms[0].form, fit.frame.rising) == (form, rising)
+    low, median, high = at_half_life(fit.table, *simulate(law, 30, 2)).T
+    assert np.median(abs(median - 1)) < 0.04
+    assert np.mean((low < 1) & (high > 1)) >= 0.75
+    assert np.median(high - low) < 0.25
+
+
+def test_the_sampler_matches_the_conjugate_posterior():
+    chance = np.random.default_rng(0)
+    units = chance.normal([1, -2], [0.5, 2], (12, 2))
+    exact = np.tile(np.eye(2) * 1e9, (12, 1, 1))
+    evidence = Evidence(Shape("exponential", 1, 1), 0, 0, 0, units, exact, units * 1e9, np.ones(2))
+    posterior = sample_population(evidence, 1000, chance)
+    # Inverse Wishart with 3 + 11 degrees of freedom, whose mean is its scale over 14 - 3.
+    covariance = (posterior.prior_scale + 11 * np.cov(units.T)) / 11
+    assert posterior.covariances.mean(axis=(0, 1)) == pytest.approx(covariance, rel=0.03, abs=0.02)
+    assert posterior.means.var(axis=(0, 1)) == pytest.approx(np.diag(covariance) / 12, rel=0.06)
+    assert posterior.new_units(8192, chance).var(axis=0) == pytest.approx(np.diag(covariance) * 13 / 12, rel=0.04)
+
+
+@pytest.mark.parametrize(("time_scale", "origin", "value_scale"), [(1e10, 0, 1e-12), (1e-9, 0, -1e15), (60, 1.7e9, 1)])
+def test_the_units_of_measure_change_nothing(time_scale, origin, value_scale):
+    courses, lives = simulate(SQUARE, 4, 3)
+    moved = [Course(origin + c.times * time_scale, c.values * value_scale) for c in courses]
+    unit = moved[0].until(origin + lives[0] / 2 * time_scale)
+    life, _ = predict_life(fit_courses(moved[1:], 3 * value_scale).table, unit)
+    expected, _ = predict_life(fit_courses(courses[1:], 3).table, courses[0].until(lives[0] / 2))
+    assert (np.array(life) - origin) / time_scale == pytest.approx(expected, rel=0.03)
+
+
+def test_units_that_stop_short_and_start_late_still_give_lives_with_a_caution(tmp_path, capsys):
+    courses, lives = simulate(SQUARE, 30, 4, np.linspace(10, 50, 12), 0.002)
+    assert main(["fit", write(tmp_path / "h.csv", courses), "--threshold", "3", "--json"]) == 0
+    result = json.loads(capsys.readouterr().out)
+    assert result["life"] == {}
+    assert "No unit reached" in result["cautions"][0]
+    assert result["population_life"]["p50"] == pytest.approx(np.median(lives), rel=0.1)
+    spread = result["population"]["log_life"]
+    assert spread["part_to_part_sd"] == pytest.approx(np.log(lives).std(), rel=0.2)
+    assert spread["mean_sd"] == pytest.approx(np.log(lives).std() / 30**0.5, rel=0.3)
+
+
+def test_the_command_predicts_on_the_files_clock_and_writes_a_table_that_runs(tmp_path):
+    history, table = write(tmp_path / "h.csv", simulate(SQUARE, 8, 5)[0]), tmp_path / "t.sqlite"
+    units = tmp_path / "u.csv"
+    units.write_text("unit,time,value\nhalf,60,0.75\nover,90,4\nhalf,40,\nhalf,30,0.19\nover,80,2\nnew,0,NA\n")
+    done = run("ground-station", "fit", history, "--threshold", 3, "--predict", units, "-o", table, "--json")
+    result = json.loads(done.stdout)
+    assert result["life"]["half"]["p50"] == pytest.approx(120, rel=0.06)
+    assert result["life"]["over"] == {"p05": 85, "p50": 85, "p95": 85}
+    assert result["life"]["new"] == result["population_life"]
+    assert load(table).digest == result["table"]
+
+
+def test_an_unconverged_fit_is_never_used(tmp_path, monkeypatch, capsys):
+    monkeypatch.setattr(fitting, "_STEPS", (8,))
+    history = write(tmp_path / "h.csv", simulate(SQUARE, 4, 6)[0])
+    assert main(["fit", history, "--threshold", "3", "-o", str(tmp_path / "t.sqlite")]) == 2
+    assert "did not converge" in capsys.readouterr().err
+    assert not (tmp_path / "t.sqlite").exists()
+
+
+@pytest.mark.parametrize(
+    ("count", "threshold", "message"), [(2, "3", "at least 3 units"), (4, "-1", "never reach"), (4, "nan", "a number")]
+)
+def test_what_cannot_be_fitted_is_refused_in_one_line(tmp_path, capsys, count, threshold, message):
+    assert main(["fit", write(tmp_path / "h.csv", simulate(SQUARE, count, 7)[0]), "--threshold", threshold]) == 2
+    (line,) = capsys.readouterr().err.splitlines()
+    assert message in line
+
+
+def test_real_cracks_are_predicted_from_other_specimens():
+    courses = list(read_courses(shared("degradation/virkler.csv")).values())
+    lives = np.array([course.crossing(20, True) for course in courses[1::2]])
+    low, median, high = at_half_life(fit_courses(courses[::2], 20).table, courses[1::2], lives).T
+    assert np.median(abs(median - 1)) < 0.02
+    assert np.mean((low < 1) & (high > 1)) >= 0.8
