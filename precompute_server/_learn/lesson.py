@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
+from threadpoolctl import threadpool_limits  # type: ignore[import-untyped]
 
 from edge_agent._table.file import from_bytes, to_bytes
 from edge_agent._table.records import Factor, Floats, Mechanism, Table
@@ -71,7 +72,7 @@ def learn(
         for name, lives in lives_by_component(histories, prior).items()
         if lives
     ]
-    results: list[_Result] = list(mapper(_learn_component, jobs))
+    results: list[_Result] = list(mapper(_run, jobs))
     findings = [finding for result in results for finding in result.findings]
     learnt = {(m.component, m.name): m for result in results for m in result.learnt.values()}
     validation = _compare(np.hstack([np.empty((2, 0)), *(result.scores for result in results)]))
@@ -91,6 +92,12 @@ def _model(table: Table, prior: Table, component: str) -> _Model:
     if not own.keys() >= set(names):
         return _model(prior, prior, component)
     return _Model([own[name] for name in names], {factor.name: factor for factor in table.factors})
+
+
+def _run(job: _Job) -> _Result:
+    # These matrices are small: on a busy machine BLAS threads make this many times slower, and they change rounding.
+    with threadpool_limits(1):
+        return _learn_component(job)
 
 
 def _learn_component(job: _Job) -> _Result:

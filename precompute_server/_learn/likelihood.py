@@ -90,7 +90,7 @@ class Course:
 
     def exposure_at(self, life: int, hours: Floats) -> Floats:
         worn = np.cumsum(np.split(self._rates * self.hours, self._cuts)[life])
-        return np.interp(hours, self._clocks[life], worn)
+        return np.asarray(np.interp(hours, self._clocks[life], worn))
 
     def evidence(self, extra: str = "", values: Floats | None = None) -> Evidence:
         """`extra` is nothing, OFFSET, or a factor whose `values` are changes of speed per standard deviation."""
@@ -132,7 +132,7 @@ class Course:
         rates = np.ones(len(self.hours))
         for term in mechanism.terms:
             factor, scales = self.factors[term.factor], term.scale / mechanism.exponent
-            middle, scale, onset = np.median(factor.draws), np.median(scales), np.median(term.onset)
+            middle, scale, onset = (np.asarray(np.median(draws)) for draws in (factor.draws, scales, term.onset))
             stress = self.stress(term.factor)
             gain = term.curve.gain(scale, _two_points(stress, factor, middle) - onset).mean(axis=0)
             at_middle = np.maximum(term.curve.gain(scales, middle - term.onset), _TINY)

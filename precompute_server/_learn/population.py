@@ -50,13 +50,16 @@ def _normal(mean: float, sd: float) -> Mixture:
 
 class Priors:
     def __init__(self, course: Course) -> None:
-        doubt = max(float(course.draw_speeds().std()), _AS_TABLED)
+        stated = float(course.draw_speeds().std())
+        doubt = max(stated, _AS_TABLED)
+        # A table that claims to know its rate exactly is held to that.
+        tolerance = min(max(stated / 4, SPEED_STEP), _AS_TABLED)
         self.tabled_scatter = max(float(course.mechanism.scatter.std()), _LEAST_SCATTER)
         scatter = math.log(self.tabled_scatter)
         # Estimates start from the table's own doubt, with a heavy tail in case that is overconfident.
         self.mean = Mixture(((0.9, 0.0, doubt), (0.1, 0.0, max(doubt, 1.2))))
         self.scatter = Mixture(((0.9, scatter, 0.4), (0.1, math.log(0.3), 1.0)))
-        self.right = _normal(0, _AS_TABLED), _normal(scatter, 0.2)
+        self.right = _normal(0, tolerance), _normal(scatter, 0.2)
         self.wrong = Mixture(((0.8, 0.0, max(doubt, 0.7)), (0.2, 0.0, 1.5))), _normal(math.log(0.3), 1.0)
         self._offset_sd = _OFFSET_SPANS * span(course.mechanism)
 
@@ -148,7 +151,7 @@ class Population:
     def _log_masses(self, mean: Mixture, scatter: Mixture) -> Floats:
         priors = (mean, scatter, self._prior[2])
         first, second, third = (np.log(prior.masses(axis)) for prior, axis in zip(priors, self.axes, strict=True))
-        return first[:, None, None] + second[:, None] + third
+        return np.asarray(first[:, None, None] + second[:, None] + third)
 
     def _integral(self, mean: Mixture, scatter: Mixture) -> float:
         return float(special.logsumexp(self._logs + self._log_masses(mean, scatter)))

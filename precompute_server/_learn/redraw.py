@@ -14,7 +14,7 @@ _POOL = 8192
 
 
 def pooled(verdict: Verdict, draws: dict[str, Floats]) -> tuple[Floats, list[str]]:
-    """[draw, (mean, log scatter, extra)] in order of the mean, with explanations in proportion; and each one's extra."""
+    """[draw, (mean, log scatter, extra)] in order of the mean, explanations in proportion; and each one's extra."""
     rows, extras = [], []
     for extra, share in verdict.mix().items():
         picks = np.linspace(0, len(draws[extra]) - 1, round(share * _POOL)).astype(int)

@@ -192,10 +192,10 @@ class AgeingVehicle:
         for wear in {id(wear.mechanism): wear for part in self._parts.values() for wear in part}.values():
             log_rate, terms = self._laws[id(wear.mechanism)]
             for term, scale, onset in terms:
-                at = stress[term.factor] - onset
+                at = stress[term.factor] - float(onset)
                 if term.curve.log_axis:
                     at = math.log(max(at, 1e-300))
-                log_rate += scale * np.interp(at, term.curve.grid, term.curve.values)
+                log_rate += float(scale * np.interp(at, term.curve.grid, term.curve.values))
             log_speed = log_rate / wear.exponent
             if wear.affected and (hidden := self._truth.hidden):
                 log_speed += hidden.slope * (stress[hidden.factor] - self._medians[hidden.factor])
