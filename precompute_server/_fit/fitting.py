@@ -16,7 +16,7 @@ from precompute_server._learn.sampler import MAX_R_HAT, MIN_ESS, diagnose
 
 MAX_UNITS = 300
 _MOST_READINGS = 80
-_STEPS = (250, 1000, 4000)
+_STEPS = (500, 1500, 5000)
 _SEED = 0
 
 

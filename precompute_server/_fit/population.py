@@ -62,12 +62,36 @@ def sample_population(evidence: Evidence, steps: int, chance: np.random.Generato
             size=(CHAINS, size, count + size + 1)
         )
         inverse = normals @ normals.mT
+        stretch = _stretch(evidence, mean, apart, inverse, scale, chance)
+        shrink = np.linalg.inv(stretch)
+        units, inverse = mean.mT + apart @ stretch.mT, shrink.mT @ inverse @ shrink
         if step >= 0:
             means.append(mean[..., 0])
             covariances.append(inverse)
             if step % max(steps * CHAINS // _MOST_KEPT, 1) == 0:
                 kept.append(units)
     return Posterior(np.array(means), np.linalg.inv(covariances), np.concatenate(kept), scale)
+
+
+def _stretch(
+    evidence: Evidence, mean: Floats, apart: Floats, inverse: Floats, scale: Floats, chance: np.random.Generator
+) -> Floats:
+    """A linear map to apply to every unit's departure from the mean and to the covariance alike.
+
+    Plain Gibbs steps crawl where units differ by less than they can be measured; this one does not (Yu and Meng's
+    interweaving). The map is drawn from its likelihood, a regression, and accepted by the ratio of the priors.
+    """
+    count, size = apart.shape[1:]
+    products = (apart[..., None] * apart[..., None, :]).reshape(CHAINS, count, -1)
+    precision = (evidence.precision.reshape(count, -1).T @ products).reshape(CHAINS, *[size] * 4)
+    precision = precision.swapaxes(2, 3).reshape(CHAINS, size**2, size**2)
+    slopes = evidence.pull - (evidence.precision @ mean[:, None])[..., 0]
+    doubt = np.linalg.inv(precision + np.eye(size**2) * (precision * 1e-10 + 1e-12))
+    stretch = _normal(doubt @ (slopes.mT @ apart).reshape(CHAINS, -1, 1), doubt, chance).reshape(CHAINS, size, size)
+    shrink = np.linalg.inv(stretch)
+    change = np.sum(scale * (shrink.mT @ inverse @ shrink - inverse), axis=(1, 2))
+    log_ratio = -(2 * size + 1) * np.linalg.slogdet(stretch)[1] - change / 2
+    return np.where((-chance.exponential(size=CHAINS) < log_ratio)[:, None, None], stretch, np.eye(size))
 
 
 def _normal(mean: Floats, covariance: Floats, chance: np.random.Generator) -> Floats:

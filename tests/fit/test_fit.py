@@ -4,6 +4,7 @@ import json
 
 import numpy as np
 import pytest
+from scipy import stats
 
 from edge_agent._table.file import load
 from precompute_server._cli import main
@@ -49,9 +50,9 @@ def at_half_life(table, courses, lives):
 @pytest.mark.parametrize(("form", "rising"), LAWS)
 def test_each_form_and_direction_is_found_and_predicts_new_units(form, rising):
     law = LAWS[form, rising]
-    fit = fit_courses(simulate(law, 12, 1)[0], law(1))
+    fit = fit_courses(simulate(law, 8, 1)[0], law(1))
     assert (fit.table.mechanisms[0].form, fit.frame.rising) == (form, rising)
-    low, median, high = at_half_life(fit.table, *simulate(law, 30, 2)).T
+    low, median, high = at_half_life(fit.table, *simulate(law, 20, 2)).T
     assert np.median(abs(median - 1)) < 0.04
     assert np.mean((low < 1) & (high > 1)) >= 0.75
     assert np.median(high - low) < 0.25
@@ -68,6 +69,18 @@ def test_the_sampler_matches_the_conjugate_posterior():
     assert posterior.covariances.mean(axis=(0, 1)) == pytest.approx(covariance, rel=0.03, abs=0.02)
     assert posterior.means.var(axis=(0, 1)) == pytest.approx(np.diag(covariance) / 12, rel=0.06)
     assert posterior.new_units(8192, chance).var(axis=0) == pytest.approx(np.diag(covariance) * 13 / 12, rel=0.04)
+
+
+def test_the_sampler_matches_importance_sampling_when_units_are_measured_roughly():
+    chance = np.random.default_rng(1)
+    units = chance.normal(0, [1.1, 2], (8, 2))
+    evidence = Evidence(Shape("exponential", 1, 1), 0, 0, 0, units, np.tile(np.eye(2), (8, 1, 1)), units, np.ones(2))
+    posterior = sample_population(evidence, 1000, chance)
+    prior = stats.invwishart(3, posterior.prior_scale).rvs(100_000, chance)
+    total = prior + np.eye(2)
+    weights = np.exp(-3.5 * (np.linalg.slogdet(total)[1] + np.sum(np.linalg.inv(total) * np.cov(units.T), axis=(1, 2))))
+    expected = np.average(np.log(np.diagonal(prior, axis1=1, axis2=2)) / 2, axis=0, weights=weights)
+    assert np.log(posterior.part_to_part_sd).mean(axis=(0, 1)) == pytest.approx(expected, abs=0.04)
 
 
 @pytest.mark.parametrize(("time_scale", "origin", "value_scale"), [(1e10, 0, 1e-12), (1e-9, 0, -1e15), (60, 1.7e9, 1)])
