@@ -134,7 +134,7 @@ def test_the_whole_loop_halves_the_life_error(mosquitto, tmp_path):
         before[name] = json.loads(run("edge-agent", "status", "--state", tmp_path / name, "--json").stdout)
 
     def error(healths):
-        """The median, over the parts that wear out within the fleet's hours, of the miss as a share of the true life."""
+        """The median miss as a share of the true life, over the parts that wear out within the fleet’s hours."""
         return statistics.median(
             abs(part["rul_hours"]["p50"] - (left := fleet[name][-1].remaining_hours[key])) / (part["hours"] + left)
             for name, health in healths.items()
