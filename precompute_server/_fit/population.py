@@ -7,6 +7,7 @@ Wishart with uniform correlations, so every conditional is conjugate.
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import special
 
 from edge_agent._table.records import Floats
@@ -94,7 +95,7 @@ def _stretch(
     return np.where((-chance.exponential(size=CHAINS) < log_ratio)[:, None, None], stretch, np.eye(size))
 
 
-def _normal(mean: Floats, covariance: Floats, chance: np.random.Generator) -> Floats:
+def _normal(mean: Floats, covariance: NDArray[np.floating], chance: np.random.Generator) -> Floats:
     return mean + np.linalg.cholesky((covariance + covariance.mT) / 2) @ chance.normal(size=mean.shape)
 
 

@@ -45,10 +45,13 @@ def read_courses(path: Path) -> dict[str, Course]:
     with open_sheet(path, set(_COLUMNS).issubset, "the columns unit, time and value") as sheet:
         unit_column, time_column, value_column = (sheet.columns[name] for name in _COLUMNS)
         for row in sheet:
+            value = sheet.optional_number(row, value_column)
+            if value is None and sheet.optional_number(row, time_column) is None:
+                continue
             if not (unit := row.cells[unit_column]):
                 raise sheet.error(row.line, "'unit' is empty; name the unit on every row")
             moments = readings.setdefault(unit, defaultdict(list))
-            if (value := sheet.optional_number(row, value_column)) is None:
+            if value is None:
                 continue
             time = sheet.number(row, time_column)
             if max(abs(time), abs(value)) > _LARGEST:
