@@ -76,7 +76,8 @@ def calibrate(
     wander = _descend(lambda steps: costs(bend, steps, 0)[0])
     if evidence.noise * _NOISE_STEP < _NEGLIGIBLE_NOISE:
         return at(bend, wander, 0)
-    return at(bend, wander, _descend(lambda steps: costs(bend, wander, steps).mean()))
+    # Noise may only rise: every reading bears on its estimate, and a few lucky lives are no reason to lower it.
+    return at(bend, wander, _descend(lambda steps: costs(bend, wander, max(steps, 0)).mean()))
 
 
 def _spread_of_lives(frame: Frame, courses: list[Course]) -> list[tuple[float, int]]:
