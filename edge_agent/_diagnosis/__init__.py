@@ -1,0 +1,1 @@
+"""Which fault explains the tests, and which test to run next."""
