@@ -7,6 +7,7 @@ COMMANDS = {
     "build": "pre-compute a table from a model file",
     "predict": "run a stress profile through a table",
     "fit": "learn a table from measured courses, and predict units' lives",
+    "diagnose": "rank the faults of a D-matrix from test results, and propose the next test",
     "serve": "store and acknowledge what the fleet reports",
     "watch": "print the fleet's health and events as they happen",
     "export": "write the stored fleet data as CSV or JSON",
@@ -16,6 +17,7 @@ COMMANDS = {
     "rollback": "send vehicles back to their previous table",
     "record": "send a vehicle an inspection, a replacement, a failure or a pack swap",
     "import": "replay many vehicles' logs into the fleet's store",
+    "investigate": "carry on from an alarm's diagnosis with bench tests",
     "approve": "list the tables that the server has learnt, or decide on one",
 }
 
