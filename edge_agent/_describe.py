@@ -26,7 +26,16 @@ def life(estimate: dict[str, Any]) -> str:
 
 def describe_event(event: dict[str, Any]) -> str:
     label = event["severity"].upper() if event["state"] == "raised" else "cleared"
-    return printable(f"{event['t']:8.1f} s  {label:<8}  {event['component']}: {event['message']}", 600)
+    lines = [f"{event['t']:8.1f} s  {label:<8}  {event['component']}: {event['message']}"]
+    if "diagnosis" in event:
+        lines += [f"{'':22}{line}" for line in describe_diagnosis(event["diagnosis"])]
+    return "\n".join(printable(line, 600) for line in lines)
+
+
+def describe_diagnosis(diagnosis: dict[str, Any]) -> list[str]:
+    causes = "; ".join(f"{c['title']} ({c['part']}) {min(c['probability'], 0.99):.0%}" for c in diagnosis["causes"][:3])
+    lines = [f"{'Possible causes' if diagnosis['ambiguous'] else 'Likely cause'}: {causes}."]
+    return [*lines, f"Next ({diagnosis['next_test']}): {diagnosis['next_check']}"] if diagnosis["next_test"] else lines
 
 
 def describe_flight(flight: dict[str, Any]) -> str:

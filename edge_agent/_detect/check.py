@@ -65,7 +65,7 @@ class Context:
     pack_known: bool = False
     """The pack has an id, so the baselines under "battery" are this very pack's."""
     symptoms: dict[str, dict[int, float]] = field(default_factory=dict)
-    """By check and motor, the present change in units of the least that counts. Absent where it cannot be judged."""
+    """By check and motor (0: the whole vehicle), the present change, where 1 is about enough for an alarm."""
 
     @property
     def flying(self) -> bool:

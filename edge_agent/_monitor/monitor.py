@@ -13,6 +13,8 @@ from edge_agent._detect.streams import StreamCensus, blocked_checks
 from edge_agent._detect.suite import CHECKS
 from edge_agent._detect.trajectory import TrajectoryCheck, check_matching, check_wear
 from edge_agent._detect.values import ValueCheck
+from edge_agent._diagnosis.causes import table_diagnoser
+from edge_agent._diagnosis.onboard import explain
 from edge_agent._messages import Message, plain
 from edge_agent._monitor.health import assess
 from edge_agent._monitor.memory import Memory, flight_measurements, segment_columns
@@ -66,6 +68,7 @@ class Monitor:
         self._context.pack_known = bool(ledger.pack)
         self._values = ValueCheck(self._context)
         self._trajectory = TrajectoryCheck(self._context)
+        self._diagnoser = table_diagnoser(ledger.bank.table)
         self._checks = [check(self._context) for check in CHECKS]
         self._handlers: dict[type, list[Callable[[Any], None]]] = {}
         basics = (self._own_handlers(), self.phase.handlers(), self._meter.handlers(), self._census.handlers())
@@ -130,6 +133,7 @@ class Monitor:
         self.ledger, self._stress = ledger, {}
         self._context.settings = table_settings(ledger.bank.table)
         self._trajectory = TrajectoryCheck(self._context)
+        self._diagnoser = table_diagnoser(ledger.bank.table)
         self._enter([])
 
     def record(self, fields: dict[str, Any]) -> str:
@@ -348,6 +352,9 @@ class Monitor:
             **self._stamp(),
             **plain(body),
         }
+        if self._diagnoser and event["state"] == "raised" and event["kind"] != "check_failed":
+            diagnosis = self._attempt(explain, event, self._diagnoser, self._context, self.ledger)
+            event |= {"diagnosis": plain(diagnosis)} if diagnosis else {}
         flight = self.memory.flight
         event |= {"flight": flight and flight["id"], **self._place()}
         if flight and event["state"] == "raised" and event["severity"] != "info" and len(flight["events"]) < 50:

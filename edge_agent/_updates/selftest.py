@@ -3,6 +3,7 @@
 import numpy as np
 
 from edge_agent._detect.settings import table_settings
+from edge_agent._diagnosis.model import table_model
 from edge_agent._table.file import from_bytes
 from edge_agent._table.records import Table
 from edge_agent._wear.ledger import Ledger
@@ -17,6 +18,7 @@ def proven_table(data: bytes, motor_count: int, origin: str) -> Table:
     try:
         table = from_bytes(data, origin)
         table_settings(table)
+        table_model(table)
         with np.errstate(all="ignore"):
             problem = _trial(Ledger(table, motor_count))
     except InputError:

@@ -55,6 +55,9 @@ def event_line(payload: Payload) -> str:
     severity = str(payload.get("severity", "event"))
     label = "cleared" if payload.get("state") == "cleared" else severity if severity == "info" else severity.upper()
     text = f"{payload.get('component', 'vehicle')}: {payload.get('message') or payload.get('kind', 'no message')}"
+    causes = mapping(payload.get("diagnosis")).get("causes")
+    if isinstance(causes, list) and causes:
+        text += f" Likeliest cause: {mapping(causes[0]).get('title', 'unknown')}."
     return line(payload.get("t"), label, text)
 
 

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any, cast
 
 from edge_agent._detect.settings import read_settings
+from edge_agent._diagnosis import model as diagnosis
 from edge_agent._table.records import FORMS, SYSTEM, Component, Form
 from edge_agent._table.validate import MAX_DRAWS, MAX_MECHANISMS, MIN_DRAWS
 from edge_agent._wear.signals import INDICATORS, MOTOR_SIGNALS, RATINGS, VEHICLE_SIGNALS, split_signal
@@ -18,7 +19,8 @@ from precompute_server._model.spec import FactorSpec, MechanismSpec, Model, Term
 FORMAT = 1
 SHIPPED_MODEL = Path(__file__).with_name("quadcopter.toml")
 _NAME = re.compile(r"[a-z][a-z0-9_]{0,39}")
-_TOP_KEYS = ("format", "name", "extends", "draws", "hyper", "factors", "components", "functions", SYSTEM, "detectors")
+_TOP_KEYS = ("format", "name", "extends", "draws", "hyper", "factors", "components", "functions", SYSTEM)
+_NOTE_KEYS = ("detectors", "diagnosis")
 _MECHANISM_KEYS = ("law", "terms", "form", "direction", "a0", "life_hours", "m", "start", "scatter")
 _OUTCOME_KEYS = ("degraded", "failed", "source", "indicator")
 _ERROR_KEYS = ("indicator_noise", "indicator_drift", "wander")
@@ -44,6 +46,7 @@ def read_model(path: Path) -> Model:
     draws = top.integer("draws", 256, MIN_DRAWS, MAX_DRAWS)
     if draws.bit_count() != 1:
         raise top.error("draws", "must be a power of two, such as 256")
+    diagnosis.read_model(top.section("diagnosis"), components, strict=True)
     return Model(
         file=top.file,
         name=top.text("name", path.stem),
@@ -53,14 +56,14 @@ def read_model(path: Path) -> Model:
         components=tuple(components),
         mechanisms=tuple(mechanisms),
         nodes=read_nodes(top, _named(top, "functions"), components),
-        notes={"detectors": read_settings(top.section("detectors"))},
+        notes={"detectors": read_settings(top.section("detectors")), "diagnosis": top.section("diagnosis").values},
     )
 
 
 def _with_base(top: Section) -> Section:
     if top.integer("format", FORMAT, low=1) > FORMAT:
         raise top.error("format", f"this release reads model format {FORMAT}; upgrade Rotorwatch")
-    top.only(*_TOP_KEYS)
+    top.only(*_TOP_KEYS, *_NOTE_KEYS)
     if "extends" not in top:
         return top
     top.choice("extends", [SHIPPED_MODEL.stem])

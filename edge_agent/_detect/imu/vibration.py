@@ -19,6 +19,7 @@ from firmware_bridge._samples import Attitude, Motion, Vibration, VibrationMetri
 _BIN_S = 0.19
 _WINDOW_S = 4.0
 _WAIT_S = 3.5  # A motor check names the arm sooner than this, and a touchdown is over.
+_LATELY_S = 2.0
 _OVER_SHARE = 0.6
 _VIOLENT_S = 1.9
 _LAG_S = 6.0
@@ -96,6 +97,11 @@ class VibrationCheck(Check):
         self._window.append(reading)
         while sample.t - self._window[0].t > _WINDOW_S + _BIN_S:
             self._window.popleft()
+        if self._usual and (usual := min(self._usual)).level > 0:
+            lately = median(each.level for each in self._window if sample.t - each.t <= _LATELY_S)
+            self.context.symptoms["vibration"] = {
+                0: (lately / usual.level - 1) / (self.context.settings.vibration_ratio - 1)
+            }
         self._judge(reading)
 
     def _floor_and_severe(self) -> tuple[float, float]:

@@ -134,13 +134,16 @@ class RelationCheck(Check):
         return found
 
     def _symptoms(self) -> dict[int, float]:
-        """Each motor's change in units of the least that counts; empty while there is nothing to compare with."""
+        """Each motor's change as a share of the limit; empty while there is nothing to compare with."""
         normal, _, flights = self.earlier()
         changes = [
             now - usual
             for now, usual in zip(self.tracker.now, normal if flights else self.tracker.normal, strict=False)
         ]
-        return {motor: (change - median(changes)) / self.least_change() for motor, change in enumerate(changes, 1)}
+        return {
+            motor: (change - median(changes)) / self.limit(self.tracker.noise)
+            for motor, change in enumerate(changes, 1)
+        }
 
     def _report(self, departure: Departure) -> None:
         motor = departure.slot + 1

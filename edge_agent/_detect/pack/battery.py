@@ -111,6 +111,10 @@ class _Pack:
         if self._start_c is not None:
             self._reference("temperature_c").learn(self._start_c)
 
+    def _note(self, symptom: str, size: float) -> None:
+        if not self._subject:
+            self._context.symptoms[symptom] = {0: size}
+
     def _report(self, kind: str, severity: Severity, message: str, trace: Trace, **evidence: Any) -> None:
         self._symptoms.add(kind)
         evidence["series"] = trace.series()
@@ -124,6 +128,7 @@ class _Pack:
         gap_v, cell = typical_v - lowest_v, reading.cells_v.index(lowest_v) + 1
         limit_v = self._context.settings.pack_cell_gap_v * (3 if typical_v < LOW_CELL_V else 1)
         self._gaps.add(reading.t, gap_v)
+        self._note("cell_imbalance", gap_v / limit_v)
         self._checked_s["cell_imbalance"] += self._context.flying
         self._low_cells.append(cell if gap_v > limit_v else None)
         if self._low_cells.count(cell) == _HOLD_READINGS:
@@ -152,6 +157,8 @@ class _Pack:
         self._checked_s["pack_resistance"] += 1
         self._ohms.add(reading.t, 1000 * (meter.recent or meter.flight).ohm)
         ratio = self._context.settings.pack_resistance_ratio
+        if usual := (reference.centre if reference else meter.early.ohm if meter.early else 0):
+            self._note("pack_resistance", ((meter.recent or meter.flight).ohm / usual - 1) / (ratio - 1))
         emptying = reading.voltage_v + meter.flight.ohm * (reading.current_a or 0.0) < LOW_CELL_V * self._cells
         if reference:
             limit_ohm = max(reference.centre * ratio * self._allowance(), reference.centre + 4 * reference.spread)

@@ -94,6 +94,8 @@ class WiringCheck(Check):
             for centre, spread in baselines
         ]
         limit_ohm = min([settings.wiring_loss_share * load_ohm, *limits])
+        usual_ohm = min((centre for centre, _ in baselines), default=0.0)
+        self.context.symptoms[_KIND] = {0: (self._ohms[-1] - usual_ohm) / max(limit_ohm - usual_ohm, 1e-9)}
         if ohm > limit_ohm:
             if self._early and not reference and median(self._early) < limit_ohm:
                 reference.learn(median(self._early))  # Or the next flight would take the fault for normal.
