@@ -4,7 +4,6 @@ A state is a row of bits: the faults, then the tracked tests. Any other test fol
 weights the states. Everything is in logarithms: an interval of evidence can have a likelihood of exp(-1e7).
 """
 
-import math
 from itertools import pairwise
 
 import numpy as np
@@ -12,11 +11,10 @@ from scipy.special import logsumexp
 
 from edge_agent._table.records import Floats
 from firmware_bridge._errors import InputError
+from precompute_server._diagnose.exponential import log_expm
 from precompute_server._diagnose.network import Cases, Evidence, Network, all_cases, held, knots, leaving_rate
 
 IMPOSSIBLE = "--evidence: these results cannot happen in this model; check them, or allow false alarms and non-detects"
-_TAYLOR_TERMS = 14
-_CHUNK = 2048
 
 
 def solve(
@@ -71,7 +69,7 @@ class _Chain:
     def carry(self, logs: Floats, start: float, end: float, backward: bool) -> Floats:
         holding = held(self.evidence, start, end)
         if holding or self.shows:
-            step = _log_expm(self._intensities(holding) * (end - start))
+            step = log_expm(self._intensities(holding) * (end - start))
             logs = logsumexp((step if backward else step.T) + logs, axis=1)
             return logs - logs.max() if np.isfinite(logs.max()) else logs
         for bit, fault in enumerate(self.faults):
@@ -102,35 +100,3 @@ class _Chain:
         for bit, rate in enumerate(reversed(rates)):
             matrix[states, states ^ (1 << bit)] = rate
         return matrix
-
-
-def _log_expm(matrix: Floats) -> Floats:
-    """Scaling and squaring with no subtraction, so that tiny entries keep their relative precision."""
-    shift = -matrix.diagonal().min()
-    squarings = max(4, math.ceil(math.log2(2 * shift + 1)))
-    small = (matrix + shift * np.eye(len(matrix))) / 2.0**squarings
-    total = term = np.eye(len(matrix))
-    for order in range(1, _TAYLOR_TERMS):
-        term = term @ small / order
-        total = total + term
-    logs: Floats = np.log(total) - shift / 2.0**squarings
-    for _ in range(squarings):
-        logs = _log_square(logs)
-    return logs
-
-
-def _log_square(logs: Floats) -> Floats:
-    rows, columns = logs.max(axis=1, keepdims=True), logs.max(axis=0, keepdims=True)
-    # Flushing small factors to zero keeps the product clear of slow subnormal numbers.
-    left, right = (np.exp(np.where(scaled < -340, -np.inf, scaled)) for scaled in (logs - rows, logs - columns))
-    product = left @ right
-    squared: Floats = np.log(product) + rows + columns
-    possible = np.isfinite(logs).astype(np.float32)
-    lost = np.argwhere((product < 1e-130) & (possible @ possible > 0))
-    flipped = logs.T.copy()
-    for first in range(0, len(lost), _CHUNK):
-        row, column = lost[first : first + _CHUNK].T
-        terms = logs[row] + flipped[column]
-        top = terms.max(axis=1)
-        squared[row, column] = top + np.log(np.exp(np.maximum(terms - top[:, None], -50)).sum(axis=1))
-    return squared

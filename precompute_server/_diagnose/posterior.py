@@ -128,4 +128,5 @@ def _marginal(part: Cases, faults: list[int]) -> Cases:
     present = part.present[:, columns]
     packed = np.ascontiguousarray(np.packbits(present > 0, axis=1))
     _, first, inverse = np.unique(packed.view(f"V{packed.shape[1]}").ravel(), return_index=True, return_inverse=True)
-    return Cases([part.faults[column] for column in columns], present[first], np.bincount(inverse, part.weights))
+    weights = np.bincount(inverse, part.weights).astype(float)
+    return Cases([part.faults[column] for column in columns], present[first], weights)

@@ -51,6 +51,8 @@ def _named_rows(sheet: Sheet) -> dict[str, Row]:
             raise sheet.error(row.line, f"{problem}; give each row a name of its own")
         if len(rows) >= _MAX_NAMES + len(_TEST_ROWS):
             raise sheet.error(row.line, f"there are over {_MAX_NAMES} faults; split the system")
+        if key in _TEST_ROWS and sheet.optional_number(row, sheet.columns["mtbf_hours"]) is not None:
+            raise sheet.error(row.line, f"the row {key!r} describes tests; empty its mtbf_hours, or rename the fault")
         rows[key] = row
     return rows
 

@@ -18,6 +18,7 @@ from precompute_server._diagnose.network import Cases, Evidence, Network, held, 
 ISLANDS = 16
 _TINY = 1e-30
 _INTERVAL_STEPS = 8
+_MOST_CELLS = 100_000_000
 _GROWTH, _LARGEST_STEP = 1.35, 0.05
 
 
@@ -68,13 +69,15 @@ class _Swarm:
             gaps = [0.0, *np.diff([times[knot] for knot in inside]), 0.0]
             for knot, around in zip(inside, pairwise(gaps), strict=True):
                 readings.append((knot, seen.test, seen.failed, knot == inside[0], sum(around) / 2))
+        if count * (len(faults) * len(times) / 8 + 4 * len(readings)) > _MOST_CELLS:
+            raise InputError("--samples: so many results would take over 1 GB; lower it, or give fewer results")
         self.knot, tests, failed, first, dwell = map(np.array, zip(*readings, strict=True))
         self.first, self.dwell_hours = first[:, None], dwell[:, None]
         self.response_hours = network.response_hours[tests, None]
         matrix = network.matrix
         self.if_silent = np.where(failed, matrix.false_alarm[tests], 1 - matrix.false_alarm[tests])[:, None]
         self.if_reached = np.where(failed, 1 - matrix.non_detect[tests], matrix.non_detect[tests])[:, None]
-        pairs = np.ix_(faults, tests)
+        pairs = np.ix_(np.array(faults), tests)
         quiet = np.log(np.maximum(1 - matrix.pair_false_alarm[pairs], _TINY))
         self.base = quiet.sum(axis=0)
         self.effect = np.log(np.maximum(1 - matrix.detects[pairs], _TINY)) - quiet

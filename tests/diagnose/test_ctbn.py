@@ -166,3 +166,28 @@ def test_sampling_is_within_its_stated_error(rate, repair, at, until):
 def test_a_small_sample_is_reported():
     evidence = [Evidence(test, True, 5, 5) for test in range(8)]
     assert "raise --samples" in infer(random_network(1, 20, 8, 1e-4), evidence, 5, samples=100).warnings[0]
+
+
+@pytest.mark.parametrize("repair", [0, 0.3])
+def test_eight_bits_with_quick_tests_match_the_full_process(repair):
+    network = random_network(3, 6, 2, 1e-4, repair=repair)
+    evidence = [Evidence(0, False, 1, 2), Evidence(1, True, 3, 5)]
+    expected = full_process(network, evidence, 2.5)[:6]
+    assert infer(network, evidence, 2.5).marginals() == pytest.approx(expected, abs=1e-4)
+    cases, _ = solve(network, list(range(6)), [0, 1], evidence, 2.5)
+    assert cases.weights @ cases.present == pytest.approx(expected, abs=1e-6)
+
+
+def test_sampling_handles_perfect_tests(ask, tmp_path):
+    rows = "".join(f"F{fault},1e6,1,{int(fault > 3)},1\n" for fault in range(20))
+    (path := tmp_path / "d.csv").write_text(f"fault,mtbf_hours,A,B,C\n{rows}")
+    answer = ask(path, 5, "A=fail@5 B=pass@5")
+    assert answer["method"] == "importance sampling"
+    assert list(answer["faults"].values()) == pytest.approx([0.25] * 4 + [0] * 16, abs=0.04)
+    assert "cannot happen" in ask(path, 5, "A=fail@5 C=pass@5", status=2)
+
+
+def test_the_example_has_nested_effects(ask):
+    tree = ROOT / "examples/drive-effects.toml"
+    effects = ask(ROOT / "examples/drive-dmatrix.csv", 100, "Vibration=fail@100", f"--effects={tree}")["effects"]
+    assert 1 - effects["loss_of_vehicle"] == pytest.approx((1 - effects["thrust_loss"]) * (1 - effects["brownout"]))
