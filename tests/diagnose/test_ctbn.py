@@ -1,3 +1,4 @@
+import functools
 import itertools
 import json
 
@@ -132,12 +133,19 @@ def full_process(network, evidence, at):
         holding = [seen for seen in evidence if seen.start_hours <= first and last <= seen.end_hours]
         return np.array([all(state[count + seen.test] == seen.failed for seen in holding) for state in states])
 
+    @functools.cache
+    def step(keep):
+        block, moved = np.ix_(keep, keep), np.zeros_like(rates)
+        common_decay = np.linalg.eigvals(rates[block]).real.max() * np.eye(sum(keep))
+        moved[block] = expm((rates[block] - common_decay) * 0.25)
+        return moved
+
     joint = np.diag(start)
     for now in np.arange(0, 8, 0.25):
         joint = joint * allowed(now, now)
         joint = np.diag(joint.sum(axis=0)) if now <= at else joint
         keep = allowed(now, now + 0.25)
-        joint = joint @ expm(rates * np.outer(keep, keep) * 0.25) * keep
+        joint = joint @ step(tuple(keep))
         joint /= joint.sum()
     return joint.sum(axis=1) @ states
 
@@ -170,10 +178,11 @@ def test_a_small_sample_is_reported():
 
 @pytest.mark.parametrize("repair", [0, 0.3])
 def test_eight_bits_with_quick_tests_match_the_full_process(repair):
-    network = random_network(3, 6, 2, 1e-4, repair=repair)
+    network = random_network(3, 6, 2, 1e-3, repair=repair)
     evidence = [Evidence(0, False, 1, 2), Evidence(1, True, 3, 5)]
     expected = full_process(network, evidence, 2.5)[:6]
-    assert infer(network, evidence, 2.5).marginals() == pytest.approx(expected, abs=1e-4)
+    untracked, _ = solve(network, list(range(6)), [], evidence, 2.5)
+    assert untracked.weights @ untracked.present == pytest.approx(expected, abs=1e-4)
     cases, _ = solve(network, list(range(6)), [0, 1], evidence, 2.5)
     assert cases.weights @ cases.present == pytest.approx(expected, abs=1e-6)
 
