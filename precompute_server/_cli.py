@@ -8,6 +8,8 @@ COMMANDS = {
     "predict": "run a stress profile through a table",
     "fit": "learn a table from measured courses, and predict units' lives",
     "diagnose": "rank the faults of a D-matrix from test results, and propose the next test",
+    "reliability": "estimate reliability from priors, tests and recorded flights",
+    "structure": "learn what causes what from health records",
     "serve": "store and acknowledge what the fleet reports",
     "watch": "print the fleet's health and events as they happen",
     "export": "write the stored fleet data as CSV or JSON",
