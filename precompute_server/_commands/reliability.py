@@ -84,7 +84,7 @@ def _node_lines(result: dict[str, Any]) -> list[str]:
     for name, node in result["nodes"].items():
         notes = [f"{state} {chance:.3f}" for state, chance in node.get("states", {}).items()]
         if check := node.get("ks"):
-            verdict = "" if check["passed"] else f": quantiles are rough, by up to {check['distance']:.0%} in rank"
+            verdict = "" if check["passed"] else f": quantiles may be off by {check['distance']:.0%} in rank"
             notes.append(f"KS p = {check['p_value']:.2f}{verdict}")
         if rows := node.get("uninformed_rows"):
             notes.append(f"no prior or data for {rows} of its rows" if "rows" in node else "no prior or data")
@@ -99,6 +99,8 @@ def _fleet_lines(fleet: dict[str, Any]) -> list[str]:
     lines.append(f"{'':<{width}}{_HEADINGS}   failures  rests on priors")
     for name, entry in entries.items():
         lines.append(f"{name:<{width}}{_figures(entry)}{entry['failures']:>11}{entry['prior_share']:>17.0%}")
+    if fleet["worse_than_priors"]:
+        lines.append("This fleet fails far more often than the priors expect, so what rests on them is too hopeful.")
     if fleet["end_unseen"]:
         lines.append(
             f"{fleet['end_unseen']} flights were not seen to their end; with no failure on record, they count as sound."

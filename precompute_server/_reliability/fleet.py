@@ -5,6 +5,8 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from scipy.stats import betabinom
+
 from firmware_bridge._errors import InputError
 from precompute_server._fleet.reader import Fleet
 from precompute_server._reliability.cases import with_tests
@@ -14,6 +16,7 @@ from precompute_server._reliability.reader import read_network
 from precompute_server._reliability.report import LEVELS, analyse
 
 SHIPPED = Path(__file__).with_name("fleet.toml")
+_SURPRISE = 0.01
 
 
 class Counts(NamedTuple):
@@ -44,6 +47,7 @@ def learn_from_fleet(fleet: Fleet, network: Network) -> tuple[Network, dict[str,
             nodes[name] = with_tests(node, max(trials - failures, 0), failures)
     learnt = replace(network, nodes=nodes)
     results = analyse(replace(learnt, of_working=True))["nodes"]
+    before = analyse(network)["system"]["failure"]
 
     def entry(name: str) -> dict[str, Any]:
         below = {name} | network.ancestors(name)
@@ -56,9 +60,18 @@ def learn_from_fleet(fleet: Fleet, network: Network) -> tuple[Network, dict[str,
         "flights": counts.flights,
         "end_unseen": counts.end_unseen,
         "unmatched": dict(counts.unmatched),
+        "worse_than_priors": _is_surprising(before, counts),
         "completes": entry(network.system),
         "subsystems": {name: entry(name) for name in nodes[network.system].rule.parents if name in nodes},
     }
+
+
+def _is_surprising(prior: dict[str, Any], counts: Counts) -> bool:
+    """Whether the priors all but ruled out so many failures. The estimate that leans on them is then too kind."""
+    failures = min(counts.failures.total(), counts.flights)
+    if not failures or prior["alpha"] is None:
+        return False
+    return bool(betabinom.cdf(failures - 1, counts.flights, prior["alpha"], prior["beta"]) > 1 - _SURPRISE)
 
 
 def _count(fleet: Fleet, network: Network) -> Counts:

@@ -1,5 +1,6 @@
 """Turns an FMEA table into nodes: each failure mode is a root, and each effect an `or` gate over its causes."""
 
+import unicodedata
 from pathlib import Path
 from typing import Any
 
@@ -48,7 +49,9 @@ def read_fmea(path: Path) -> dict[str, dict[str, Any]]:
 
 
 def _text(sheet: Sheet, row: Row, key: str) -> str:
-    return " ".join(printable(row.cells[sheet.columns[key]]).split()) if key in sheet.columns else ""
+    """Spelt one way, so that an effect typed twice stays one node."""
+    cell = unicodedata.normalize("NFKC", row.cells[sheet.columns[key]]) if key in sheet.columns else ""
+    return " ".join(printable(cell).split()).rstrip(".")
 
 
 def _figures(sheet: Sheet, row: Row) -> dict[str, float]:

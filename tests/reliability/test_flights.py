@@ -70,6 +70,12 @@ def test_one_failure_counts_once(tmp_path, messages, flights, failures):
     assert {name: entry["failures"] for name, entry in found["subsystems"].items() if entry["failures"]} == failures
 
 
+@pytest.mark.parametrize(("crashes", "flagged"), [(0, False), (1, False), (3, True)])
+def test_it_says_when_the_flights_contradict_the_priors(tmp_path, crashes, flagged):
+    found = completion(tmp_path, *(flight(n, *["frame"] * (n < crashes)) for n in range(5)))
+    assert found["worse_than_priors"] == flagged
+
+
 def test_what_cannot_be_counted_is_reported(tmp_path):
     found = completion(tmp_path, flight(1, "gimbal"), flight(2, ended="link_lost"))
     assert (found["unmatched"], found["end_unseen"]) == ({"gimbal": 1}, 1)
