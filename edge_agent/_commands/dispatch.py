@@ -2,6 +2,7 @@
 
 import argparse
 import importlib
+import io
 import logging
 import os
 import sys
@@ -22,6 +23,8 @@ def dispatch(program: str, package: str, commands: dict[str, str], argv: list[st
     argv = sys.argv[1:] if argv is None else argv
     # Our arrays are small: a pool of BLAS threads would cost memory and start-up time for nothing.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
     logging.basicConfig(format=f"{program}: %(message)s")
     parser = _Parser(prog=program, allow_abbrev=False)
     parser.add_argument("--version", action="version", version=f"rotorwatch {VERSION}")
