@@ -12,7 +12,7 @@ from edge_agent._wear.ledger import Ledger
 from edge_agent._wear.signals import Segment
 from firmware_bridge._errors import InputError
 from firmware_bridge._samples import MAX_MOTORS
-from precompute_server._fleet.checks import mapping, number
+from precompute_server._fleet.checks import mapping, name, number
 from precompute_server._fleet.reader import Fleet
 
 _log = logging.getLogger(__name__)
@@ -73,6 +73,26 @@ def read_history(fleet: Fleet, vehicle: str) -> History:
         order = max(order, number(payload.get("time")) or received)
         chapters.append(Chapter(vehicle, str(payload.get("id")), order, pack, entries))
     return History(vehicle, motors, chapters)
+
+
+def with_pack_life(fleet: Fleet, history: History) -> History:
+    """With a last chapter that tells the fitted pack's life on other vehicles, if it had one."""
+    pack = history.chapters[-1].pack if history.chapters else None
+    others = pack_users(fleet).get(pack or "", set()) - {history.vehicle}
+    if not pack or not others:
+        return history
+    life = pack_lives([history, *(read_history(fleet, other) for other in sorted(others))])[pack]
+    told = Service("pack", BATTERY, pack=pack, past=tuple(entry for chapter in life for entry in chapter.entries))
+    return history._replace(chapters=[*history.chapters, history.chapters[-1]._replace(entries=[told])])
+
+
+def pack_users(fleet: Fleet) -> dict[str, set[str]]:
+    """By pack id, the vehicles that it has been fitted to."""
+    users: dict[str, set[str]] = {}
+    for event in fleet.events(kind="service"):
+        if pack := name(mapping(event.payload.get("evidence")).get("pack")):
+            users.setdefault(pack, set()).add(event.vehicle)
+    return users
 
 
 def read_histories(fleet: Fleet) -> list[History]:

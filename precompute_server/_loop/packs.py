@@ -7,7 +7,7 @@ from typing import Any
 from edge_agent._wear.history import Entry, Measurement, Service, pack_entry
 from edge_agent._wear.signals import MOTOR_SIGNALS, Level, Segment
 from precompute_server._fleet.checks import mapping, name
-from precompute_server._fleet.history import Chapter, pack_lives, read_history
+from precompute_server._fleet.history import Chapter, pack_lives, pack_users, read_history
 from precompute_server._fleet.reader import Fleet
 
 _MAX_SEGMENTS = 250  # With their measurements, about 120 KiB.
@@ -15,10 +15,7 @@ _MAX_SEGMENTS = 250  # With their measurements, about 120 KiB.
 
 def pack_orders(fleet: Fleet) -> dict[str, tuple[str, dict[str, Any]]]:
     """By vehicle, a mark of what its fitted pack did elsewhere, and the order that tells it the pack's whole life."""
-    users: dict[str | None, set[str]] = {}
-    for event in fleet.events(kind="service"):
-        users.setdefault(name(mapping(event.payload.get("evidence")).get("pack")), set()).add(event.vehicle)
-    orders = {}
+    users, orders = pack_users(fleet), {}
     for vehicle in fleet.vehicles(0):
         health = mapping(vehicle.health)
         pack = name(health.get("pack"))
