@@ -1,0 +1,102 @@
+"""A ledger's parts and their spares, ready to be flown forward. The ledger is only read."""
+
+from collections.abc import Collection, Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from edge_agent._table.records import SYSTEM, Floats
+from edge_agent._wear.bank import Bank
+from edge_agent._wear.ledger import Ledger
+from firmware_bridge._errors import InputError
+
+MAX_HOURS = 10_000.0
+_TINY = 1e-300
+
+Chances = dict[str, Floats]
+"""By part, [working or not failed, draw]."""
+
+
+class Stretch(NamedTuple):
+    """Some hours of flying, given that every part is alive at their start."""
+
+    weights: Floats
+    """How likely each draw is, given that. Shared factors are fixed within a draw, which keeps their dependence."""
+    start: Chances
+    end: Chances
+    spent: list[str]
+    """Parts that cannot be alive at the start: recorded as failed, or past their limit in nearly every draw."""
+
+
+class Forecast:
+    def __init__(self, ledger: Ledger, rates: Floats | None = None) -> None:
+        self.ledger = ledger
+        self.engine = ledger.posterior.engine
+        self.parts = ledger.bank.parts
+        self.exposure = ledger.matched_exposure()
+        self.spare_rates = ledger.usage_rates if rates is None else rates
+        """A spare comes from the table's population: what was measured on the part it replaces does not apply."""
+        self.rates = ledger.posterior.take(self.spare_rates)
+        prices = {component.name: component.cost for component in ledger.bank.table.components}
+        self.costs = {row.part: float(prices[row.mechanism.component]) for row in ledger.bank.rows}
+
+    def fitted(self, hours: float) -> Chances:
+        """Today's parts, so many hours from now."""
+        return _by_part(self.engine.bank, self.exposure + self.rates * hours)
+
+    def spares(self, ages: Mapping[str, float]) -> Chances:
+        hours = np.array([[ages.get(row.part, 0.0)] for row in self.ledger.bank.rows])
+        chances = _by_part(self.ledger.bank, self.spare_rates * hours) if ages else {}
+        return {part: chances[part] for part in ages}
+
+    def ahead(self, hours: float) -> Stretch:
+        return given_alive(self.fitted(0), self.fitted(hours))
+
+    def renewed(self, hours: float) -> Stretch:
+        """With every part new."""
+        return given_alive(*(self.spares(dict.fromkeys(self.parts, age)) for age in (0, hours)))
+
+    def reliability(self, stretch: Stretch) -> float:
+        return self.reliabilities(stretch, [{}])[0]
+
+    def reliabilities(self, stretch: Stretch, changes: Sequence[Chances]) -> list[float]:
+        """The vehicle's chance of lasting the stretch, with each set of parts exchanged in turn."""
+        cases = [stretch.start, *(stretch.end | change for change in changes)]
+        side_by_side = {part: np.hstack([case[part] for case in cases]) for part in self.parts}
+        now, *later = self.engine.network.chances(side_by_side)[SYSTEM][1].reshape(len(cases), -1) @ stretch.weights
+        return [min(float(chance / max(now, _TINY)), 1.0) for chance in later]
+
+
+def given_alive(start: Chances, end: Chances) -> Stretch:
+    count = next(iter(start.values())).shape[1]
+    stretch = Stretch(np.full(count, 1 / count), {}, {}, [])
+    for part, chance in start.items():
+        alive = float(stretch.weights @ chance[1])
+        if alive < 0.5 / count:  # Less than the bank can resolve.
+            stretch.spent.append(part)
+            stretch.start[part], stretch.end[part] = np.ones_like(chance), np.zeros_like(chance)
+        else:
+            stretch.weights[:] *= chance[1] / alive
+            divisor = np.maximum(chance[1], _TINY)
+            stretch.start[part], stretch.end[part] = chance / divisor, np.minimum(end[part], divisor) / divisor
+    return stretch
+
+
+def only(chances: Chances, parts: Collection[str]) -> Chances:
+    return {part: chances[part] for part in parts}
+
+
+def per_cost(gain: float, cost: float) -> float:
+    """A free part ranks first, and still fits in JSON."""
+    return gain / max(cost, 1e-9)
+
+
+def check(what: str, value: object, low: float, high: float) -> float:
+    if isinstance(value, bool) or not isinstance(value, int | float) or not low <= value <= high:
+        raise InputError(f"{what} is {value!r:.40}; give a number from {low:g} to {high:g}")
+    return float(value)
+
+
+def _by_part(bank: Bank, exposure: Floats) -> Chances:
+    survival = bank.survival(exposure)
+    return {part: survival[:, rows].prod(axis=1) for part, rows in bank.parts.items()}
