@@ -20,6 +20,7 @@ class Memory:
     seq: int = 0
     flight_count: int = 0
     motor_count: int = DEFAULT_MOTORS
+    usual_flight_s: float = 1200.0
     alarms: dict[str, dict[str, Any]] = field(default_factory=dict)
     hover: dict[str, list[float]] = field(default_factory=dict)
     firmware: str | None = None

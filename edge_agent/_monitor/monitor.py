@@ -35,6 +35,8 @@ _LONGEST_GAP_S = 60.0
 """A flight carries on across a shorter gap, at its last known stress."""
 _MAX_SEGMENTS = 200
 """A longer flight is summarised in several parts."""
+_SHORTEST_TRIP_S = 60.0
+_TRIP_WEIGHT = 0.1
 _SENSOR_DATA = {samples.Imu, samples.Vibration, samples.Escs, samples.Outputs, samples.Battery, samples.Attitude}
 _Result = TypeVar("_Result")
 
@@ -172,7 +174,9 @@ class Monitor:
         key = (outlook, self.memory.seq, self.memory.measured, self._has_data)
         if key != self._assessed[0]:
             alarms = self.alarms.open.values()
-            self._assessed = (key, assess(self.ledger, outlook, self.memory.measured, alarms, self._has_data))
+            assessed = assess(self.ledger, outlook, self.memory.measured, alarms, self._has_data)
+            usual = self.memory.usual_flight_s / 3600
+            self._assessed = (key, assessed | {"next_flight": plain({"hours": usual, "risk": self.ledger.risk(usual)})})
         hours = round(self.ledger.flight_hours + self._cutter.seconds / 3600, 7)
         live = {"armed": self.phase.armed, "checks_off": list(blocked_checks(self._census.present(self.t)))}
         return {**self._stamp(), "flight_hours": hours, **live, **self._assessed[1]}
@@ -323,6 +327,8 @@ class Monitor:
                 "segments": segment_columns(segments),
                 "indicators": [indicator._asdict() for indicator in indicators],
             }
+            if flight["air_s"] > _SHORTEST_TRIP_S:
+                self.memory.usual_flight_s += (flight["duration_s"] - self.memory.usual_flight_s) * _TRIP_WEIGHT
             summary = plain(flight)
             self._send("flight", summary)
             self._enter(flight_measurements(summary))

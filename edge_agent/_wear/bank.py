@@ -100,6 +100,13 @@ class Bank:
             result[rows] = forms.condition(form, sign, start, exponent, exposure[rows])
         return result + self._wander
 
+    def row_condition(self, row: int, exposure: Floats, wandered: Floats) -> Floats:
+        """One row's parameter at exposures [moment, draw], having strayed by these shares of its present wander."""
+        course = forms.condition(
+            self.rows[row].mechanism.form, self.sign[row], self.start[row], self.exponent[row], exposure
+        )
+        return course + wandered * self._wander[row]
+
     def resampled(self, index: Indices, wander: Floats, wander_at_failure: Floats) -> "Bank":
         """With each row's draws chosen by `index`, and its parameter moved off their courses. Not for `rates`."""
         bank = copy.copy(self)
@@ -129,7 +136,7 @@ class Bank:
         self.exponent = np.array([mechanism.exponent for mechanism in mechanisms])
         self.start = np.array([mechanism.start[order] for mechanism, order in per_part])
         self.base_rate: Floats = np.exp([m.log_rate / m.exponent + m.scatter[order] for m, order in per_part])
-        self._wander: Floats | float = 0.0
+        self._wander: Floats = np.zeros((len(self.rows), 1))
         self._levels = np.array([[m.degraded.draws[order], m.failed.draws[order]] for m, order in per_part]).swapaxes(
             0, 1
         )

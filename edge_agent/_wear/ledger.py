@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from edge_agent._table.records import Floats, Table
+from edge_agent._table.records import SYSTEM, Floats, Table
 from edge_agent._wear.bank import shuffled
 from edge_agent._wear.history import BATTERY, Entry, Measurement, Service
 from edge_agent._wear.matching import Matcher
@@ -100,6 +100,12 @@ class Ledger:
         if self._outlook is None:
             self._outlook = self.outlook(self.usage_rates)
         return self._outlook
+
+    def risk(self, hours: float) -> float:
+        """The chance of failing within the next hours of the usual flying, given that the vehicle works now."""
+        later = self.matched_exposure() + self.posterior.take(self.usage_rates) * hours
+        now, then = self.outlook().system.reliability, self.posterior.engine.chances(later)[SYSTEM][1].mean()
+        return min(max(1 - float(then) / now, 0.0), 1.0) if now > 1e-9 else 1.0
 
     def rows_of(self, part: str) -> range:
         return range(len(self.bank.rows))[self.bank.parts[part]]

@@ -107,6 +107,10 @@ class Matcher:
         weights = np.concatenate([share * _spread_out(logs) for share, logs in groups])
         return Belief(weights, self._means[_WANDER], math.sqrt(max(self._covariance[_WANDER, _WANDER], 0)))
 
+    def zero(self) -> float:
+        """What the indicator most likely read when the part was new."""
+        return math.exp(self.belief().weights @ self._means[_ZERO])
+
     def snapshot(self) -> list[Any]:
         arrays = (self._log_likelihood, self._means, self._covariance)
         return [self.count, self.inspected, self._progress, *(array.astype("<f8").tobytes() for array in arrays)]

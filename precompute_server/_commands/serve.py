@@ -1,6 +1,9 @@
-"""`ground-station serve`: store and acknowledge what the fleet reports."""
+"""`ground-station serve`: store what the fleet reports, learn from it, and serve the page."""
 
 import argparse
+import os
+from contextlib import ExitStack
+from functools import partial
 from pathlib import Path
 
 from edge_agent._mqtt.broker import add_broker, broker_from
@@ -9,10 +12,14 @@ from edge_agent._table.file import load_bytes
 from edge_agent._updates.signing import SECRET, read_key
 from firmware_bridge._errors import InputError
 from firmware_bridge._intake import printable
+from firmware_bridge._intake.text import open_text
 from precompute_server._fleet.schema import FILE_NAME
 from precompute_server._loop.teacher import Teaching
 from precompute_server._parallel import add_scheduler
 from precompute_server._station import open_station
+from precompute_server._web.hosting import hosted
+
+_USUAL_PORT = 8400
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -20,7 +27,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--key", type=Path, metavar="NAME.key", help="sign acknowledgements, tables and orders with this key"
     )
-    parser.add_argument("--port", type=int, metavar="N", help="no effect: it is reserved for the web page")
+    parser.add_argument("--port", type=int, metavar="N", help=f"of the page; default: {_USUAL_PORT}, if it is free")
+    parser.add_argument("--host", default="127.0.0.1", metavar="ADDRESS", help="any other than loopback needs a token")
+    parser.add_argument("--token-file", type=Path, metavar="FILE", help="the page's token; default: $ROTORWATCH_TOKEN")
     parser.add_argument(
         "--table", type=Path, metavar="FILE", help="what learning starts from; default: the shipped table"
     )
@@ -39,8 +48,21 @@ def run(arguments: argparse.Namespace) -> None:
         raise InputError("--auto-push: tables must be signed; add --key NAME.key")
     teaching = Teaching(load_bytes(arguments.table), arguments.auto_push, arguments.learn_every, arguments.scheduler)
     stop = stop_on_signals()
-    with open_station(broker, arguments.state, secret, teaching) as station:
-        print(printable(f"Keeping the fleet of {broker} in {arguments.state / FILE_NAME}.", 1000), flush=True)
-        if arguments.port is not None:
-            print("--port has no effect: this release serves no web page.", flush=True)
+    with open_station(broker, arguments.state, secret, teaching) as station, ExitStack() as stack:
+        serve = partial(hosted, station, arguments.host, token=_token(arguments))
+        try:
+            url = stack.enter_context(serve(_USUAL_PORT if arguments.port is None else arguments.port))
+        except InputError:
+            if arguments.port is not None:
+                raise
+            url = stack.enter_context(serve(0))  # Storing events matters more than the page's address.
+        print(printable(f"Keeping the fleet of {broker} in {arguments.state / FILE_NAME}.", 1000))
+        print(f"The page is at {url}", flush=True)
         station.server.run(stop, Watchdog().pet)
+
+
+def _token(arguments: argparse.Namespace) -> str | None:
+    if not arguments.token_file:
+        return os.environ.get("ROTORWATCH_TOKEN")
+    with open_text(arguments.token_file, 4096) as file:
+        return file.read().strip()

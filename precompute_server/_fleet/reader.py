@@ -113,6 +113,13 @@ class Fleet:
         for row in self._execute(f"{select} {where} ORDER BY number {order}", values):
             yield Event(row[0], row[1], row[2], bool(row[3]), json.loads(row[4]))
 
+    def open_alarms(self, vehicle: str | None = None) -> list[Event]:
+        """The open warnings and critical alarms. An index holds just those that were ever raised."""
+        select = "SELECT number, vehicle, received, payload FROM events e INDEXED BY events_serious"
+        where = f"WHERE lasting AND severity != 'info' {'AND vehicle = ?' * bool(vehicle)} AND {_IS_OPEN}"
+        rows = self._execute(f"{select} {where}", [vehicle] if vehicle else [])
+        return [Event(number, owner, received, True, json.loads(text)) for number, owner, received, text in rows]
+
     def flights(self, vehicle: str | None = None) -> Iterator[Flight]:
         """By vehicle, in the order in which they were flown."""
         where, values = _where({"vehicle = ?": vehicle})
@@ -142,10 +149,14 @@ class Fleet:
         """Changes whenever an event or a flight is stored."""
         return str(self._execute("SELECT (SELECT max(number) FROM events), max(number) FROM flights").fetchone())
 
-    def lessons(self) -> int:
-        """Rises with each flight and service record."""
-        query = "SELECT (SELECT count(*) FROM events WHERE kind = 'service') + coalesce(max(number), 0) FROM flights"
-        return int(self._execute(query).fetchone()[0])
+    def lessons(self, vehicle: str | None = None) -> int:
+        """How many flights and service records there are."""
+        tests = {"flights": {"vehicle = ?": vehicle}, "events": {"vehicle = ?": vehicle, "kind = ?": "service"}}
+        clauses = {table: _where(test) for table, test in tests.items()}
+        counts = (
+            self._execute(f"SELECT count(*) FROM {table} {where}", values) for table, (where, values) in clauses.items()
+        )
+        return sum(count.fetchone()[0] for count in counts)
 
     def packs_are_shared(self) -> bool:
         query = """SELECT json_extract(payload, '$.evidence.pack') AS pack FROM events

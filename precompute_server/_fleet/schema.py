@@ -21,6 +21,7 @@ _STEPS = (
             seq REAL, kind TEXT, component TEXT, subject TEXT, state TEXT, severity TEXT, clears TEXT,
             lasting INTEGER NOT NULL, UNIQUE (vehicle, id))""",
         "CREATE INDEX events_by_alarm ON events (vehicle, kind, component, clears, state)",
+        "CREATE INDEX events_serious ON events (vehicle) WHERE lasting AND severity != 'info'",
         "CREATE INDEX events_by_kind ON events (kind)",
         "CREATE INDEX events_by_vehicle ON events (vehicle, number)",
         """CREATE TABLE flights (

@@ -1,0 +1,1 @@
+"""The ground station's page, its JSON API and its metrics."""

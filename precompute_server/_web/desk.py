@@ -1,0 +1,73 @@
+"""What a request works with: the station, its stores, and the dossiers that have been made."""
+
+import functools
+import hashlib
+from contextlib import closing
+from typing import Any
+
+from flask import abort, g
+
+from edge_agent._table.file import from_bytes
+from edge_agent._table.records import Table
+from precompute_server._fleet.checks import mapping
+from precompute_server._fleet.history import read_history, with_pack_life
+from precompute_server._fleet.reader import Event, Fleet, Vehicle
+from precompute_server._fleet.shelf import find_table
+from precompute_server._loop.proposals import Proposals
+from precompute_server._reliability.fleet import flight_completion
+from precompute_server._station import Station
+from precompute_server._web.dossier import Dossier
+
+
+class Desk:
+    def __init__(self, station: Station) -> None:
+        self.station, self.folder, self.distributor = station, station.server.folder, station.distributor
+        self.prior_digest = hashlib.sha256(station.teaching.prior).hexdigest()
+        self._dossier = functools.lru_cache(maxsize=16)(self._make_dossier)
+        self._completion = functools.lru_cache(maxsize=1)(lambda _: flight_completion(self.fleet))
+
+    @property
+    def fleet(self) -> Fleet:
+        """Each request has a connection of its own."""
+        if "fleet" not in g:
+            g.fleet = Fleet(self.folder)
+        fleet: Fleet = g.fleet
+        return fleet
+
+    def tidy(self, _: BaseException | None) -> None:
+        if fleet := g.pop("fleet", None):
+            fleet.close()
+
+    def vehicle(self, identity: str) -> Vehicle:
+        return next(iter(self.fleet.vehicles(0, identity)), None) or abort(404, "there is no such vehicle")
+
+    def event(self, number: int) -> Event:
+        found = next(self.fleet.events(after=number - 1), None) if number < 1 << 62 else None
+        return found if found and found.number == number else abort(404, "there is no such event")
+
+    def table(self, digest: object) -> tuple[Table, bool]:
+        return find_table(self.folder, digest, self.station.teaching.prior)
+
+    def table_bytes(self, digest: str) -> bytes | None:
+        if digest == self.prior_digest:
+            return self.station.teaching.prior
+        with closing(Proposals(self.folder)) as proposals:
+            return proposals.data(digest) or self.distributor.table_bytes(digest)
+
+    def prior_name(self) -> str:
+        return from_bytes(self.station.teaching.prior, "the server's table").name
+
+    def version(self, identity: str) -> str:
+        """Changes when the vehicle's dossier would."""
+        return f"{mapping(self.vehicle(identity).health).get('table')} {self.fleet.lessons(identity)}"
+
+    def dossier(self, identity: str) -> Dossier:
+        return self._dossier(identity, self.version(identity))
+
+    def completion(self) -> dict[str, Any]:
+        return self._completion(self.fleet.lessons())
+
+    def _make_dossier(self, identity: str, version: str) -> Dossier:
+        return Dossier(
+            with_pack_life(self.fleet, read_history(self.fleet, identity)), self.table(version.split()[0])[0]
+        )

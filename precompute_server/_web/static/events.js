@@ -1,0 +1,75 @@
+// What has happened, and for one alarm: the evidence, the causes and the next test.
+import { get, post } from "./api.js";
+import { attempt, card, el, empty, facts, field, form, href, link, note, put, refresh, select, table } from "./dom.js";
+import { RED, draw, line, plotArea, rule } from "./plots.js";
+import { badge, capital, figure, isNumber, percent, shareBar, spaced, when } from "./words.js";
+
+const tone = (event) => (event.state === "cleared" ? "cleared" : event.severity);
+const moment = (event) => when(isNumber(event.time) ? event.time : event.received);
+const standing = (event) => (event.open ? "open" : event.replayed ? "from a log" : event.notice || event.state === "cleared" ? "" : "closed");
+
+export function eventsView(root, vehicle) {
+  const list = el("div");
+  const filter = select("Show", [["", "All events"], ["true", "Open only"]], "", update);
+  filter.setAttribute("aria-label", "Show");
+  put(root, el("div", { class: "row" }, el("h1", {}, vehicle ? `Events of ${vehicle}` : "Events"), el("span", { class: "push" }, filter)), list);
+
+  async function update() {
+    const { events } = await get(["events"], { vehicle: vehicle ?? "", open: filter.value });
+    const rows = events.map((event) => [moment(event), el("span", { class: "nowrap" }, link(["vehicle", event.vehicle], event.vehicle)), badge(tone(event)),
+      event.component, link(["event", event.number], event.message || spaced(event.kind)), el("span", { class: "nowrap" }, standing(event))]);
+    refresh(list, rows.length ? el("section", { class: "card" }, table(["When", "Vehicle", "Severity", "Part", "What", ""], rows), note("The latest to arrive, at most 200."))
+      : empty(filter.value ? "No event is open" : "No events yet", note("Alarms, maintenance records and table updates appear here.")));
+  }
+  return update;
+}
+
+function evidenceCard(event) {
+  const { series, ...figures } = event.evidence ?? {};
+  const pairs = Object.entries(figures).filter(([, value]) => value !== null && typeof value !== "object");
+  const plottable = Array.isArray(series?.t) && Array.isArray(series?.value) && series.t.length > 1;
+  const area = plottable && plotArea("The evidence");
+  const node = card("Evidence", area, facts(pairs.map(([name, value]) => [capital(spaced(name)), isNumber(value) ? figure(value, 3) : String(value)])),
+    !plottable && !pairs.length && note("This event carries no figures."));
+  const paint = () => plottable && draw(area, [line(series.label, series.t.map((t) => t - event.t), series.value.map(Number), 0)],
+    { x: "Seconds from the alarm", y: capital(String(series.label)), legend: false, shapes: [rule("x", 0, "alarm", RED)] });
+  return [node, paint];
+}
+
+function diagnosisCards(event, show) {
+  const { causes, ambiguous, next_test: next, next_check: check, bench, bench_tests: tests, tests: results } = event.diagnosis;
+  const enter = async (test, result) => show(await post(["events", event.number, "tests"], { test, result }));
+  const outcome = el("div", { class: "outcome" });
+  const answer = (result, label) => el("button", { onclick: () => attempt(outcome, () => enter(next, result)) }, label);
+  const seen = Object.keys(results).filter((test) => results[test] === "fail" && !(test in bench)).map(spaced);
+  return [
+    card("Likely causes", note(`The vehicle saw: ${seen.join(", ")}. The odds rest on assumed figures for each fault.`),
+      causes.map((cause) => el("div", { class: "cause" }, el("span", {}, capital(cause.title), " ", el("code", {}, cause.part)), shareBar(cause.probability), el("span", {}, percent(cause.probability)))),
+      ambiguous && el("p", {}, "What is known so far cannot tell the first causes apart."),
+      Object.entries(bench).map(([test, result]) => note(`Done: ${spaced(test)}, ${result}ed.`)),
+      el("p", {}, el("a", { class: "button primary", href: href("maintenance", event.vehicle, causes[0].part) }, "Record a replacement"))),
+    card(next ? `Next test: ${spaced(next)}` : "No further test would tell much",
+      next && [el("p", {}, check), el("div", { class: "row" }, answer("fail", "✕ It failed"), answer("pass", "✓ It passed")), outcome],
+      el("h3", {}, "Another result, or a correction"),
+      form([field("Test", select("test", Object.keys(tests).map((test) => [test, capital(spaced(test))]))), field("Result", select("result", ["pass", "fail"]))],
+        "Enter", ({ test, result }) => enter(test, result))),
+  ];
+}
+
+export function eventView(root, number) {
+  const [top, causes] = [el("div"), el("div", { class: "stack" })];
+  let shown = false;
+  const showCauses = (event) => void put(causes, diagnosisCards(event, showCauses));
+  return async () => {
+    const event = await get(["events", number]);
+    refresh(top, el("section", { class: `card toned ${tone(event)}` },
+      el("div", { class: "row" }, badge(tone(event), "large"), el("h1", {}, `${capital(spaced(event.kind))}: ${event.component}`)),
+      el("p", { class: "lead" }, event.message), note(link(["vehicle", event.vehicle], event.vehicle), " · ", moment(event), standing(event) && ` · ${standing(event)}`)));
+    if (shown) return;
+    shown = true;
+    const [evidence, paint] = evidenceCard(event);
+    put(root, top, event.diagnosis ? el("div", { class: "two" }, evidence, causes) : evidence);
+    if (event.diagnosis) showCauses(event);
+    await paint();
+  };
+}

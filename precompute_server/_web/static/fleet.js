@@ -1,0 +1,65 @@
+// Can each vehicle fly?
+import { get } from "./api.js";
+import { card, el, empty, facts, link, note, put, refresh, table } from "./dom.js";
+import { ago, badge, basisTag, capital, figure, life, percent, short, spaced } from "./words.js";
+
+const VERDICTS = ["no-go", "caution", "unknown", "go"];
+const AT_FIRST = 60;
+
+export function noVehicles() {
+  return empty("No vehicle has reported yet",
+    el("p", {}, "Start an agent on the same broker, and its vehicle appears here within seconds."),
+    el("pre", {}, "edge-agent run --source /dev/ttyACM0 --broker URL --vehicle quad-1 --state state"),
+    note("To bring in old flight logs, use ", el("code", {}, "ground-station import"), "."));
+}
+
+export const heard = (vehicle) => `${ago(vehicle.heard_s_ago)}${vehicle.liveness === "online" ? (vehicle.armed ? ", armed" : "") : `, ${vehicle.liveness}`}`;
+
+export function reason(vehicle) {
+  const more = vehicle.alarms.length > 1 && el("span", { class: "muted" }, ` +${vehicle.alarms.length - 1} more`);
+  return el("p", {}, vehicle.reason, " ", vehicle.event != null && link(["event", vehicle.event], "Details"), more);
+}
+
+function row(vehicle) {
+  const due = vehicle.due_first;
+  return el("article", { class: `card toned vehicle ${vehicle.verdict}`, "data-vehicle": vehicle.id },
+    badge(vehicle.verdict, "large"),
+    el("div", {}, el("h2", {}, link(["vehicle", vehicle.id], vehicle.id)), reason(vehicle)),
+    facts([
+      ["Due first", due ? [`${due.part} in `, life(due), " ", basisTag(due.basis)] : "unknown"],
+      ["Last heard", heard(vehicle)],
+      ["Flown", `${figure(vehicle.flight_hours, 3)} h`],
+      ["Table", short(vehicle.table)],
+    ]));
+}
+
+function completion({ flights, completes, subsystems, worse_than_priors: worse }) {
+  const cells = (name, each) => [name, percent(1 - each.mean), `${percent(1 - each.p95)} to ${percent(1 - each.p05)}`, each.failures, percent(each.prior_share)];
+  return card("How often flights end in a failure",
+    note(`From ${flights} recorded flights of the whole fleet, and assumed priors.`),
+    worse?.length !== 0 && worse && el("p", { class: "error" }, "The recorded flights are worse than the priors allow for, so these figures are too hopeful."),
+    table(["Subsystem", "Chance per flight", "90 % interval", "Failures seen", "Resting on assumptions"],
+      [cells(el("strong", {}, "Any"), completes), ...Object.entries(subsystems).map(([name, each]) => cells(capital(spaced(name)), each))]));
+}
+
+export function fleetView(root) {
+  const [tally, list, rates] = [el("div", { class: "row push" }), el("div", { class: "stack" }), el("div")];
+  const search = el("input", { type: "search", placeholder: "Find a vehicle", "aria-label": "Find a vehicle", hidden: true, oninput: show });
+  let vehicles = [], updates = 0;
+  put(root, el("div", { class: "row" }, el("h1", {}, "Fleet"), search, tally), list, rates);
+
+  function show() {
+    const found = vehicles.filter((vehicle) => vehicle.id.toLowerCase().includes(search.value.toLowerCase()));
+    const counts = VERDICTS.map((word) => [word, vehicles.filter((vehicle) => vehicle.verdict === word).length]);
+    search.hidden = vehicles.length < 10;
+    refresh(tally, counts.filter(([, count]) => count).map(([word, count]) => el("span", {}, badge(word), ` ${count}`)));
+    refresh(list, vehicles.length ? found.slice(0, AT_FIRST).map(row) : noVehicles(),
+      found.length > AT_FIRST && note(`The worst ${AT_FIRST} of ${found.length} are shown. Search to see the others.`));
+  }
+
+  return async () => {
+    ({ vehicles } = await get(["fleet"]));
+    show();
+    if (vehicles.length && updates++ % 15 === 0) get(["fleet", "reliability"]).then((found) => refresh(rates, found.flights > 0 && completion(found)), () => {});
+  };
+}

@@ -1,0 +1,123 @@
+// What to replace, what a mission would cost, and the record of what was done.
+import { get, post } from "./api.js";
+import { attempt, card, el, field, form, href, link, note, numberInput, put, refresh, select, table } from "./dom.js";
+import { noVehicles } from "./fleet.js";
+import { INK, draw, line, plotArea } from "./plots.js";
+import { badge, basisTag, capital, figure, life, percent, shareBar, spaced, when } from "./words.js";
+
+const ACTIONS = [["replaced", "Replacement"], ["inspected", "Inspection"], ["failed", "Failure"], ["pack", "Pack swap"]];
+const POLICIES = { plan: "This plan", fixed_interval: "Fixed-interval service", run_to_failure: "Run to failure" };
+const SHOWN = 6;
+
+const factorOptions = (factors) => factors.map(({ name, unit }) => [name, `${capital(spaced(name))}${unit ? ` (${unit})` : ""}`]);
+
+function recordCard(id, mechanisms, part, station, orders) {
+  const details = el("span", { style: "display:contents" }), measured = el("span", { style: "display:contents" });
+  const parts = select("part", Object.keys(mechanisms), part, showMechanisms);
+  const action = select("action", ACTIONS, "replaced", showDetails);
+  function showMechanisms() {
+    put(measured, field("Mechanism", select("mechanism", mechanisms[parts.value].map((name) => [name, spaced(name)]))), field("Reading (new = 1)", numberInput("value")));
+  }
+  function showDetails() {
+    const hours = field("Hours already on it", numberInput("hours"));
+    const packId = field("Pack id, or none", el("input", { name: "pack", required: true, size: 12 }));
+    put(details, action.value === "pack" ? [packId, hours] : [field("Part", parts), { replaced: hours, inspected: measured }[action.value]]);
+  }
+  async function send({ hours, value, mechanism, ...rest }) {
+    const body = { ...rest, ...(hours && { hours: Number(hours) }), ...(value && { value: Number(value), mechanism }) };
+    const { sentence } = await post(["vehicles", id, "records"], body);
+    return el("p", {}, `Sent: ${sentence} It takes effect once the vehicle is online and disarmed.`);
+  }
+  showMechanisms();
+  showDetails();
+  return card("Record what was done",
+    !station.can_sign && el("p", { class: "error" }, "Records must be signed. Start the server with --key to send them."),
+    form([field("What", action), details, field("Note", el("input", { name: "note", maxlength: 200 }))], "Record", send, { disabled: !station.can_sign }), orders);
+}
+
+function gainsCard(id) {
+  async function rank(values) {
+    const { gains } = await get(["vehicles", id, "maintenance"], values);
+    const useful = gains.parts.filter((part) => part.gain >= 1e-4).slice(0, SHOWN);
+    const rows = useful.map((part) => [part.part, `+${percent(part.gain)}`, figure(part.cost, 3), shareBar(part.gain_per_cost / useful[0].gain_per_cost), basisTag(part.basis)]);
+    return [el("p", {}, `As it is, the chance of a part wearing out within ${figure(gains.horizon_hours, 3)} h is ${percent(1 - gains.reliability)}.`),
+      rows.length ? table(["Renew", "Reliability", "Cost", "Gain for the cost", "Rests on"], rows) : note("No renewal would make a difference that soon.")];
+  }
+  return card("What to renew first", form(field("Looking ahead, hours", numberInput("horizon_hours", 25)), "Rank", rank, { atOnce: true }));
+}
+
+function whatIfCard(id, factors) {
+  const menu = (number) => [field(`Condition ${number}`, select(`factor${number}`, [["", "As usual"], ...factorOptions(factors)])), field("Value", numberInput(`value${number}`))];
+  async function ask(values) {
+    const stated = [1, 2].filter((n) => values[`factor${n}`] && values[`value${n}`]).map((n) => [values[`factor${n}`], values[`value${n}`]]);
+    const mission = await get(["vehicles", id, "what-if"], { hours: values.hours ?? 1, ...Object.fromEntries(stated) });
+    const rows = mission.parts.slice(0, 3).map((part) => [part.part, percent(part.risk), life({ ...part, rul_hours: part.rul_hours_after }), basisTag(part.basis)]);
+    return [el("p", {}, "Risk from wear: ", el("strong", {}, percent(mission.risk)), stated.length > 0 && `, against ${percent(mission.usual_risk)} as it usually flies`, "."),
+      mission.beyond_table.length > 0 && el("p", { class: "error" }, `Beyond the table, so the risk is understated: ${mission.beyond_table.map(spaced).join(", ")}.`),
+      table(["Part", "Risk", "Life afterwards", "Rests on"], rows)];
+  }
+  return card("What if: a planned mission", form([field("Flight hours", numberInput("hours", 2)), menu(1), menu(2)], "Assess", ask, { atOnce: true }));
+}
+
+function planCard(id) {
+  async function plan({ risk, ...rest }) {
+    const found = await get(["vehicles", id, "plan"], { ...rest, risk_limit: (risk ?? 1) / 100 });
+    const name = (policy) => `${POLICIES[policy.name]}${policy.name === "fixed_interval" ? `, every ${figure(found.interval_hours)} h` : ""}`;
+    const policies = found.policies.map((policy) => [name(policy), figure(policy.expected_cost), figure(policy.expected_failures), percent(policy.worst_flight_risk)]);
+    const steps = found.replacements.slice(0, 10).map((step) => [step.at_hours > 0 ? `in ${figure(step.at_hours)} h` : "now", step.part, figure(step.cost, 3), basisTag(step.basis)]);
+    return [el("div", { class: "two" },
+      el("div", {}, steps.length ? table(["When", "Replace", "Cost", "Rests on"], steps) : el("p", {}, "Nothing needs replacing in that time."),
+        found.replacements.length > 10 && note(`And ${found.replacements.length - 10} more.`)),
+      table(["Policy", "Expected cost", "Failures", "Worst flight"], policies)), found.notes.map((text) => note(text))];
+  }
+  const controls = [field("Over, hours", numberInput("horizon_hours", 200)), field("Risk per flight, %", numberInput("risk", 1)),
+    field("Flight length, hours", numberInput("flight_hours", 0.5)), field("Cost of a failure", numberInput("failure_cost"))];
+  return card("Replacement plan", form(controls, "Plan", plan, { atOnce: true }));
+}
+
+function sweepCard(id, factors) {
+  const [area, outcome] = [plotArea("Life across a factor"), el("div", { class: "outcome" })];
+  const first = factors.find((factor) => factor.name === "pack_temperature") ?? factors[0];
+  const menu = select("factor", factorOptions(factors), first?.name, paint);
+  menu.setAttribute("aria-label", "Factor");
+  function paint() {
+    attempt(outcome, async () => {
+      const { values, parts, system, factor, unit } = await get(["vehicles", id, "sweep"], { factor: menu.value });
+      const shortest = Object.entries(parts).sort(([, a], [, b]) => Math.min(...a.p50) - Math.min(...b.p50)).slice(0, SHOWN);
+      const traces = [line("vehicle", values, system.p50, 0, { color: INK, width: 4 }), ...shortest.map(([name, part], index) => line(name, values, part.p50, index))];
+      await draw(area, traces, { x: `${capital(spaced(factor))} (${unit})`, y: "Median hours left", yaxis: { type: "log", dtick: 1 } });
+    });
+  }
+  if (first) paint();
+  return el("section", { class: "card", hidden: !first }, el("div", { class: "row" }, el("h2", {}, "Life across a range of conditions"), el("span", { class: "push" }, menu)),
+    note("How strongly each condition wears a part is the model’s assumption."), area, outcome);
+}
+
+export function maintenanceView(root, chosen, part) {
+  const [orders, alarms, analyses] = [el("div"), el("div"), el("div", { class: "stack" })];
+  let id, version;
+
+  async function begin(station) {
+    const { vehicles } = await get(["fleet"]);
+    if (!vehicles.length) return refresh(root, el("h1", {}, "Maintenance"), noVehicles());
+    const name = chosen ?? vehicles[0].id, { mechanisms } = await get(["vehicles", name, "maintenance"]);
+    const menu = select("vehicle", vehicles.map((vehicle) => vehicle.id).sort(), name, (event) => (location.hash = href("maintenance", event.target.value)));
+    menu.setAttribute("aria-label", "Vehicle");
+    put(root, el("div", { class: "row" }, el("h1", {}, "Maintenance"), menu, el("a", { class: "button push", href: href("vehicle", name) }, "Vehicle")),
+      alarms, recordCard(name, mechanisms, part, station, orders), analyses);
+    id = name;
+  }
+
+  return async (station) => {
+    if (!id) await begin(station);
+    if (!id) return;
+    const vehicle = await get(["vehicles", id]);
+    refresh(alarms, el("section", { class: `card toned ${vehicle.verdict}` }, el("div", { class: "row" }, badge(vehicle.verdict), el("span", {}, vehicle.reason, " ", vehicle.event != null && link(["event", vehicle.event], "Details")))));
+    refresh(orders, vehicle.orders.slice(0, 3).map((order) => el("p", { class: "order" }, badge(order.outcome), " ", when(order.time), ` ${order.message || "Waiting for the vehicle."}`)));
+    if (version !== vehicle.history_version) {
+      version = vehicle.history_version;
+      const { factors } = await get(["vehicles", id, "maintenance"]);
+      put(analyses, el("div", { class: "two" }, gainsCard(id), whatIfCard(id, factors)), planCard(id), sweepCard(id, factors));
+    }
+  };
+}

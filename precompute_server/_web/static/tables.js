@@ -1,0 +1,57 @@
+// Who runs which table, what learning changed and why.
+import { get, post } from "./api.js";
+import { attempt, card, el, field, form, link, note, put, refresh, select, table } from "./dom.js";
+import { badge, figure, isNumber, short, when } from "./words.js";
+
+function validation({ parts, gain, gain_error: error } = {}) {
+  if (!isNumber(gain)) return null;
+  return note(`On ${parts} held-out parts its log-likelihood is ${figure(Math.abs(gain))} ± ${figure(error)} ${gain < 0 ? "lower" : "higher"} than that of the table in use.`);
+}
+
+function proposal(each, act, canSign) {
+  const findings = each.report.findings, telling = findings.filter((finding) => finding.shipped !== false);
+  const decide = (decision, label, style) => el("button", { class: style, disabled: !canSign && decision === "approve",
+    onclick: () => act(() => post(["tables", "proposals", each.id, decision])) }, label);
+  return el("div", {},
+    el("h3", { class: "row" }, badge(each.status), each.vehicle ? `Extended for ${each.vehicle}` : "Learnt from the fleet", each.digest && short(each.digest), el("span", { class: "muted" }, when(each.time))),
+    each.status === "held" && el("p", {}, "Nothing was proposed: there is too little data, or the table in use predicts as well."),
+    telling.length > 0 && el("ul", {}, telling.map((finding) => el("li", {}, finding.sentence))),
+    findings.length > telling.length && note(`${findings.length - telling.length} mechanisms were left as they are.`),
+    validation(each.report.validation),
+    each.status === "waiting" && el("div", { class: "row" }, decide("approve", "Approve and push", "primary"), decide("reject", "Reject")));
+}
+
+export function tablesView(root) {
+  const [running, learnt, pushing, history] = [el("div"), el("div"), el("div"), el("div")];
+  const outcome = el("div", { class: "outcome", "aria-live": "polite" });
+  let choices;
+  put(root, el("h1", {}, "Tables"), outcome, card("Who runs which", running, pushing), card("What learning changed, and why", learnt), card("Releases", history));
+
+  return async function update(station) {
+    const { prior, vehicles, proposals, releases } = await get(["tables"]);
+    const act = (action) => attempt(outcome, async () => void (await action(), await update(station)));
+    const names = new Map([
+      ...releases.map((release) => [release.table, "pushed by hand"]),
+      ...proposals.filter((each) => each.status === "pushed").map((each) => [each.digest, each.vehicle ? `extended for ${each.vehicle}` : "learnt from the fleet"]),
+      [prior.table, `${prior.name}, the starting table`],
+    ]);
+    const rollBack = (vehicle) => el("button", { disabled: !station.can_sign || !vehicle.previous_table,
+      onclick: () => confirm(`Roll ${vehicle.id} back to its previous table?`) && act(() => post(["vehicles", vehicle.id, "rollback"])) }, "Roll back");
+    const state = (vehicle) => (vehicle.pending_release ? "an update is on its way, or waits for disarming" : vehicle.takes_updates ? "" : "takes no updates");
+    refresh(running, vehicles.length ? table(["Vehicle", "Table", "", ""], vehicles.map((vehicle) => [link(["vehicle", vehicle.id], vehicle.id),
+      [short(vehicle.table), ` ${names.get(vehicle.table) ?? "not known here"}`], el("span", { class: "muted" }, state(vehicle)), rollBack(vehicle)])) : note("No vehicle has reported yet."),
+      !station.can_sign && note("Tables must be signed. Start the server with --key to push them."));
+    refresh(learnt, proposals.length ? proposals.map((each) => proposal(each, act, station.can_sign)) : note("Nothing yet. The server learns as flights and maintenance records arrive."));
+    refresh(history, releases.length ? table(["When", "Vehicle", "Table", "Outcome", ""], releases.map((release) =>
+      [when(release.time), release.vehicle, short(release.table), badge(release.outcome), release.outcome === "refused" && release.message])) : note("No table has been pushed."));
+
+    const takers = vehicles.filter((vehicle) => vehicle.takes_updates).map((vehicle) => vehicle.id);
+    if (choices === (choices = JSON.stringify([[...names], takers]))) return;
+    const push = async ({ table: digest, vehicle }) => {
+      const { releases: sent } = await post(["tables", "push"], { table: digest, vehicles: vehicle ? [vehicle] : takers });
+      return el("p", {}, `Signed and queued for ${sent.map((release) => release.vehicle).join(", ")}.`);
+    };
+    put(pushing, station.can_sign && takers.length > 0 && form([field("Table", select("table", [...names].map(([digest, name]) => [digest, `${digest.slice(0, 8)} ${name}`]))),
+      field("To", select("vehicle", [...takers, ["", "All vehicles"]]))], "Push", push));
+  };
+}

@@ -1,0 +1,57 @@
+// Figures and states as people read them. A state always has a sign and a word besides its colour.
+import { el } from "./dom.js";
+
+export const SIGNS = { ok: "✓", go: "✓", applied: "✓", pushed: "✓", degraded: "!", caution: "!", warning: "!", waiting: "!",
+  critical: "✕", "no-go": "✕", refused: "✕", unknown: "?" };
+const BASES = { measured: "measured", fleet: "from fleet", prior: "assumed" };
+const NO_LIMIT = 1e9;
+const BAR_DECADES = [0, 4.5];
+
+export const isNumber = (value) => typeof value === "number";
+export const spaced = (name) => String(name).replaceAll("_", " ");
+export const capital = (text) => text.charAt(0).toUpperCase() + text.slice(1);
+export const short = (digest) => (digest ? el("code", {}, String(digest).slice(0, 8)) : "unknown");
+export const basisOf = (basis) => (Object.hasOwn(BASES, basis) ? basis : "prior");
+export const basisTag = (basis) => el("span", { class: `tag ${basisOf(basis)}` }, BASES[basisOf(basis)]);
+
+export function badge(state, size = "") {
+  const word = /^[a-z-]+$/.test(state) ? state : "unknown";
+  return el("span", { class: `badge ${word} ${size}` }, Object.hasOwn(SIGNS, word) && `${SIGNS[word]} `, word === "ok" ? "OK" : capital(word));
+}
+
+/** Two significant figures: no estimate here deserves more. */
+export function figure(value, digits = 2) {
+  if (!isNumber(value)) return "?";
+  return value >= NO_LIMIT ? "∞" : value.toLocaleString("en", { maximumSignificantDigits: digits });
+}
+
+export function percent(chance) {
+  if (!isNumber(chance)) return "?";
+  return chance < 1e-4 ? "< 0.01 %" : chance > 0.99 ? "> 99 %" : `${figure(100 * chance)} %`;
+}
+
+export function life({ rul_hours: hours, basis, rul_is_upper_bound: bound }) {
+  const range = el("span", { class: "muted" }, ` (${figure(hours?.p05)}–${figure(hours?.p95)})`);
+  return el("span", { class: `life nowrap ${basisOf(basis)}` }, `${bound ? "at most " : ""}${figure(hours?.p50)} h`, range);
+}
+
+export function lifeBar({ rul_hours: hours, basis }) {
+  const [least, most] = BAR_DECADES;
+  const place = (value) => 100 * Math.min(Math.max((Math.log10(Math.max(Number(value) || 0, 1e-9)) - least) / (most - least), 0), 0.99);
+  const [low, middle, high] = [hours?.p05, hours?.p50, hours?.p95].map((value) => Math.round(place(value)));
+  const parts = [el("i", { style: `left:${low}%;width:${high - low}%` }), el("b", { style: `left:${middle}%` })];
+  return el("div", { class: `bar ${basisOf(basis)}`, "aria-hidden": "true" }, parts);
+}
+
+export const shareBar = (share) => el("div", { class: "bar", "aria-hidden": "true" }, el("i", { style: `width:${Math.round(100 * share)}%` }));
+
+export function ago(seconds) {
+  if (!isNumber(seconds)) return "never";
+  const [size, unit] = [[86400, "days"], [3600, "h"], [60, "min"]].find(([each]) => seconds >= 2 * each) ?? [1, "s"];
+  return seconds < 5 ? "just now" : `${Math.round(seconds / size)} ${unit} ago`;
+}
+
+export function when(unixSeconds) {
+  const date = new Date(unixSeconds * 1000);
+  return el("span", { class: "nowrap" }, isNaN(date) ? "?" : date.toLocaleString([], { dateStyle: "medium", timeStyle: "short" }));
+}
