@@ -4,6 +4,7 @@ from edge_agent._commands.dispatch import dispatch
 
 COMMANDS = {
     "demo": "watch a simulated vehicle develop a fault",
+    "report": "turn flight logs into one HTML page of findings, plots and trends",
     "build": "pre-compute a table from a model file",
     "predict": "run a stress profile through a table",
     "fit": "learn a table from measured courses, and predict units' lives",
@@ -20,6 +21,7 @@ COMMANDS = {
     "record": "send a vehicle an inspection, a replacement, a failure or a pack swap",
     "import": "replay many vehicles' logs into the fleet's store",
     "investigate": "carry on from an alarm's diagnosis with bench tests",
+    "maintain": "rank renewals, try a mission, and plan replacements under a risk limit",
     "approve": "list the tables that the server has learnt, or decide on one",
 }
 

@@ -1,0 +1,116 @@
+"""From one vehicle's flights and events to findings, coverage and a sentence. Silence counts only where checks ran."""
+
+from typing import Any
+
+from edge_agent._detect.streams import NEEDS
+
+Record = dict[str, Any]
+STATES = ("ok", "unknown", "caution", "no-go")
+# Assumed: most checks spend the first seconds of cruise on learning what is normal.
+MIN_AIR_S = 20.0
+# Without one of these, a flight says too little for its silence to be good news.
+_CORE_CHECKS = {"thrust_loss": "motors", "pack_sag": "battery", "vibration": "vibration"}
+_NOT_THE_VEHICLE = ("autopilot", "link", "agent")
+_SEVERITIES = ("critical", "warning", "info")
+
+
+def count(number: int, noun: str) -> str:
+    return f"{number} {noun}{'s' * (number != 1)}"
+
+
+def judge(flights: list[Record], events: list[Record]) -> Record:
+    numbers = {flight["id"]: flight["number"] for flight in flights}
+    events = [{**event, "flight": numbers.get(event["flight"])} for event in events]
+    endings = {event.get("clears"): event for event in events if event["state"] == "cleared"}
+    findings, autopilot, notes = [], [], []
+    for event in events:
+        if event["state"] != "raised":
+            continue
+        if event["component"] == "autopilot":
+            autopilot.append(event)
+        elif event["severity"] == "info" or event["component"] in _NOT_THE_VEHICLE:
+            notes.append(event)
+        else:
+            ending = endings.get(event["id"])
+            findings.append({**event, "cleared": ending and {key: ending[key] for key in ("flight", "log", "message")}})
+    findings.sort(key=lambda found: (bool(found["cleared"]), _SEVERITIES.index(found["severity"]), found["seq"]))
+    flights = [{**flight, **_flight_result(flight, findings)} for flight in flights]
+    checks = [_coverage(check, flights) for check in NEEDS]
+    return {
+        "verdict": _verdict(flights, findings, autopilot, checks),
+        "findings": findings,
+        "autopilot_messages": autopilot,
+        "notes": notes,
+        "flights": flights,
+        "checks": checks,
+    }
+
+
+def overall(vehicles: list[Record], problems: list[Record]) -> Record:
+    worst = max(vehicles, key=lambda vehicle: STATES.index(vehicle["verdict"]["state"]))
+    verdict = dict(worst["verdict"])
+    if len(vehicles) > 1:
+        alarmed = sum(bool(vehicle["findings"]) for vehicle in vehicles)
+        verdict["detail"] = f"Vehicle {worst['number']}: {verdict['sentence']}"
+        verdict["sentence"] = f"These logs are from at least {len(vehicles)} vehicles; {alarmed or 'none'} had alarms."
+    if lost := sum(problem["kind"] != "duplicate" for problem in problems):
+        verdict["detail"] += f" {count(lost, 'file')} could not be read in full."
+    return verdict
+
+
+def _flight_result(flight: Record, findings: list[Record]) -> Record:
+    ours = [found for found in findings if found["flight"] == flight["number"]]
+    blind = [what for check, what in _CORE_CHECKS.items() if check in flight["checks_off"]]
+    if ours:
+        critical = any(found["severity"] == "critical" for found in ours)
+        return {"state": "no-go" if critical else "caution", "result": count(len(ours), "alarm")}
+    if not flight["air_s"]:
+        return {"state": "unknown", "result": "Never took off"}
+    if flight["air_s"] < MIN_AIR_S:
+        return {"state": "unknown", "result": "Too short to judge"}
+    if blind:
+        return {"state": "unknown", "result": f"No alarm; {', '.join(blind)} unchecked"}
+    return {"state": "ok", "result": "No alarm"}
+
+
+def _coverage(check: str, flights: list[Record]) -> Record:
+    flown = [flight for flight in flights if flight["air_s"]]
+    lacking = {stream for flight in flown for stream in flight["checks_off"].get(check, ())}
+    ran = sum(check not in flight["checks_off"] for flight in flown)
+    return {"check": check, "flights": ran, "of": len(flown), "lacking": sorted(lacking)}
+
+
+def _verdict(flights: list[Record], findings: list[Record], autopilot: list[Record], checks: list[Record]) -> Record:
+    state, sentence = _alarmed(findings) if findings else _silent(flights)
+    ran = sum(0 < check["flights"] == check["of"] for check in checks)
+    detail = f"{ran} of {len(checks)} checks had the data that they need in every flight."
+    if not checks[0]["of"]:
+        detail = "The checks need time in the air."
+    if warnings := [event for event in autopilot if event["severity"] != "info"]:
+        detail += f" The autopilot gave {count(len(warnings), 'warning')} of its own."
+    if not findings and any(event["severity"] == "critical" for event in warnings):
+        state, sentence = "caution", "The checks raised no alarm, but the autopilot reported a critical problem."
+    return {"state": state, "sentence": sentence, "detail": detail}
+
+
+def _alarmed(findings: list[Record]) -> tuple[str, str]:
+    worst = findings[0]
+    what = worst["message"].split("; ")[0].split(". ")[0].rstrip(".")
+    what = what[0].lower() + what[1:] if what[1:2].islower() else what
+    what += f" (flight {worst['flight']})" if worst["flight"] else ""
+    if worst["cleared"]:
+        return "caution", f"No alarm is still open, but make sure that this was seen to: {what}."
+    if worst["severity"] == "critical":
+        return "no-go", f"Do not fly before an inspection: {what}."
+    return "caution", f"Look before the next flight: {what}."
+
+
+def _silent(flights: list[Record]) -> tuple[str, str]:
+    judged = [flight for flight in flights if flight["air_s"] >= MIN_AIR_S]
+    if not judged:
+        return "unknown", f"Too little flying to judge: no flight has {MIN_AIR_S:.0f} s in the air."
+    blind = [what for check, what in _CORE_CHECKS.items() if any(check in flight["checks_off"] for flight in judged)]
+    quiet = f"No alarm in {count(len(judged), 'flight')}"
+    if blind:
+        return "unknown", f"{quiet}, but some or all lack the data to check the {' and '.join(blind)}."
+    return "ok", f"{quiet}: the checks that could run found nothing wrong."
