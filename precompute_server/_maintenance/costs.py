@@ -113,4 +113,5 @@ class Futures:
         limit = forms.exposure_at(
             mechanism.form, bank.sign[row], mechanism.start[own], mechanism.exponent[draws], mechanism.failed.draws[own]
         )
-        return np.minimum(limit, 1e50) / np.maximum(rate, 1e-200)
+        hours: Floats = np.minimum(limit, 1e50) / np.maximum(rate, 1e-200)
+        return hours

@@ -1,6 +1,8 @@
 """A ledger's parts and their spares, ready to be flown forward. The ledger is only read."""
 
 from collections.abc import Collection, Mapping, Sequence
+from dataclasses import replace
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +14,7 @@ from firmware_bridge._errors import InputError
 
 MAX_HOURS = 10_000.0
 _TINY = 1e-300
+_REMEMBERED = 256
 
 Chances = dict[str, Floats]
 """By part, [working or not failed, draw]."""
@@ -37,17 +40,30 @@ class Forecast:
         self.spare_rates = ledger.usage_rates if rates is None else rates
         """A spare comes from the table's population: what was measured on the part it replaces does not apply."""
         self.rates = ledger.posterior.take(self.spare_rates)
+        self.fitted = lru_cache(_REMEMBERED)(self._fitted)
+        self._spare_kind = lru_cache(_REMEMBERED)(self._spares_of)
+        self._banks: dict[str, Bank] = {}
+        self._kinds = {row.part: row.mechanism.component for row in ledger.bank.rows}
         prices = {component.name: component.cost for component in ledger.bank.table.components}
         self.costs = {row.part: float(prices[row.mechanism.component]) for row in ledger.bank.rows}
 
-    def fitted(self, hours: float) -> Chances:
+    def _fitted(self, hours: float) -> Chances:
         """Today's parts, so many hours from now."""
         return _by_part(self.engine.bank, self.exposure + self.rates * hours)
 
+    def _spares_of(self, kind: str, hours: float) -> Chances:
+        """On a bank of this one component, which has the same draws and is far quicker than the whole."""
+        whole = self.ledger.bank
+        if kind not in self._banks:
+            components = tuple(component for component in whole.table.components if component.name == kind)
+            self._banks[kind] = Bank(replace(whole.table, components=components), whole.motor_count)
+        bank = self._banks[kind]
+        first = self.parts[bank.rows[0].part].start
+        return _by_part(bank, self.spare_rates[first : first + len(bank.rows)] * hours)
+
     def spares(self, ages: Mapping[str, float]) -> Chances:
-        hours = np.array([[ages.get(row.part, 0.0)] for row in self.ledger.bank.rows])
-        chances = _by_part(self.ledger.bank, self.spare_rates * hours) if ages else {}
-        return {part: chances[part] for part in ages}
+        """New parts, after so many hours each."""
+        return {part: self._spare_kind(self._kinds[part], age)[part] for part, age in ages.items()}
 
     def ahead(self, hours: float) -> Stretch:
         return given_alive(self.fitted(0), self.fitted(hours))

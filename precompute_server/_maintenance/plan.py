@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from itertools import pairwise
 from typing import Any
 
 from edge_agent._wear.ledger import Ledger
@@ -11,6 +12,7 @@ from precompute_server._maintenance.schedule import Flights
 
 _SERVICE_COUNTS = (0, 1, 2, 3, 4, 5, 7, 10, 15, 23, 35, 60, 100)
 _MAX_SERVICES = 200
+_MAX_HORIZON_HOURS = 2000.0  # The work grows with the number of replacements.
 _NOTABLE_SAVING = 0.05
 
 
@@ -24,7 +26,7 @@ def replacement_plan(
 ) -> dict[str, Any]:
     """`failure_cost` comes on top of the failed part's. Without `interval_hours`, the best interval is found."""
     flight_hours = check("a flight's length in hours", flight_hours, 0.01, 100)
-    horizon_hours = check("the horizon in hours", horizon_hours, flight_hours, MAX_HOURS)
+    horizon_hours = check("the horizon in hours", horizon_hours, flight_hours, _MAX_HORIZON_HOURS)
     risk_limit = check("the risk limit", risk_limit, 1e-6, 0.5)
     forecast = Forecast(ledger)
     loss = sum(forecast.costs.values()) if failure_cost is None else check("the failure cost", failure_cost, 0, 1e12)
@@ -61,7 +63,7 @@ def replacement_plan(
             for flight, part in sorted((flight, part) for part, at in plan.items() for flight in at)
         ],
         "policies": policies,
-        "notes": [*_vehicle_notes(flights, risk_limit, limit), *_policy_notes(policies, service, limit)],
+        "notes": [*_vehicle_notes(flights, risk_limit, limit), *_policy_notes(policies, service, limit, flight_hours)],
     }
 
 
@@ -81,15 +83,22 @@ def _best_service(
 
 
 def _service(flights: Flights, futures: Futures, plan: Schedule, interval: int, loss: float) -> Schedule:
-    """It starts with the plan's immediate work, then renews only the parts that the plan does or that repay it."""
+    """It starts with the plan's immediate work. Each part is then renewed at every so many services, or never.
+
+    That is at least as often as the plan renews it, and otherwise whatever is cheapest for that part.
+    """
     schedule = {}
     for part, price in flights.forecast.costs.items():
         at_once = [0] if 0 in plan.get(part, ()) else []
-        regular = [*at_once, *range(interval, flights.count, interval)]
-        at_stake = (loss + price) / FUTURES
-        neglect, outlay = len(futures.failures(part, at_once)) * at_stake, price * (len(regular) - len(at_once))
-        pays = neglect > outlay and neglect > outlay + len(futures.failures(part, regular)) * at_stake
-        if chosen := regular if part not in flights.steady and (any(plan.get(part, ())) or pays) else at_once:
+        gaps = [later - earlier for earlier, later in pairwise([0, *plan.get(part, ())]) if later]
+        longest = max(min(gaps) // interval, 1) if gaps else -(-flights.count // interval)
+        least, chosen = math.inf, at_once
+        for every in [] if part in flights.steady else sorted({longest, -(-longest // 2), 1}, reverse=True):
+            regular = [*at_once, *range(every * interval, flights.count, every * interval)]
+            if (outlay := price * len(regular)) < least:
+                cost = outlay + len(futures.failures(part, regular)) * (loss + price) / FUTURES
+                least, chosen = min((least, chosen), (cost, regular))
+        if chosen:
             schedule[part] = chosen
     return schedule
 
@@ -114,10 +123,10 @@ def _vehicle_notes(flights: Flights, asked: float, limit: float) -> Iterator[str
         yield f"Wear was undercounted while beyond the table's limits: {', '.join(sorted(ledger.beyond_table))}."
 
 
-def _policy_notes(policies: list[dict[str, Any]], service: Schedule, limit: float) -> Iterator[str]:
+def _policy_notes(policies: list[dict[str, Any]], service: Schedule, limit: float, hours: float) -> Iterator[str]:
     plan, fixed, _ = policies
-    if serviced := [part for part, at in service.items() if any(at)]:
-        yield f"Each fixed-interval service replaces {', '.join(serviced)}."
+    if serviced := [f"{part} every {min(filter(None, at)) * hours:g} h" for part, at in service.items() if any(at)]:
+        yield f"Fixed-interval service replaces {', '.join(serviced)}."
     else:
         yield "No regular service falls within this horizon."
     if fixed["worst_flight_risk"] > limit:

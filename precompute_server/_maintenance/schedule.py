@@ -91,7 +91,7 @@ class Flights:
         return self._known[key]
 
     def _stretch(self, flight: int, fitted: Mapping[str, int]) -> tuple[Stretch, float]:
-        """The flight, and the chance that the parts in it have all lasted until then."""
+        """The flight, and the chance that the parts in it have all lasted from now until then."""
         start, end = (
             self.forecast.fitted(moment * self.hours)
             | self.forecast.spares({part: (moment - since) * self.hours for part, since in fitted.items()})
@@ -99,4 +99,7 @@ class Flights:
         )
         for part, risk in self.steady.items():
             start[part], end[part] = np.ones_like(start[part]), np.full_like(end[part], 1 - risk)
-        return given_alive(start, end), float(np.prod([chance[1] for chance in start.values()], axis=0).mean())
+        today = [chance[1] for part, chance in self.forecast.fitted(0).items() if part not in {*fitted, *self.steady}]
+        lasted = np.prod([chance[1] for chance in start.values()], axis=0).mean()
+        stretch = given_alive(start, end)
+        return stretch, 0.0 if stretch.spent else float(lasted / max(np.prod(today, axis=0).mean(), 1e-300))

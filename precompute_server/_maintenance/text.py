@@ -1,0 +1,89 @@
+"""The maintenance answers as lines for a terminal."""
+
+from collections.abc import Iterator
+from typing import Any
+
+from edge_agent._describe import hours
+
+_SHOWN_PARTS = 6
+_POLICIES = {"plan": "this plan", "fixed_interval": "service every {:g} h", "run_to_failure": "run to failure"}
+_BASES = {"prior": "assumed", "fleet": "fleet data", "measured": "measured"}
+
+
+def describe(report: dict[str, Any]) -> Iterator[str]:
+    yield f"{report['vehicle']}: {report['flight_hours']:.1f} flight hours. Wear only: open alarms are not counted."
+    if not report["own_table"]:
+        yield "The vehicle's own table is not known here, so another stands in; give it with --table."
+    yield from _gains(report["renewal_gains"])
+    if report["life_across"]:
+        yield from _lives(report["life_across"], report["basis"])
+    if report["what_if"]:
+        yield from _mission(report["what_if"])
+    yield from _plan(report["plan"])
+    yield ""
+    yield "Figures marked `assumed` rest on the model's assumptions, not on measurements, and so do totals over them."
+    yield "Costs are the model's prices. Spares are taken to be typical parts, flown as this vehicle usually flies."
+
+
+def _chance(value: float) -> str:
+    return "<0.001%" if value < 1e-5 else f"{value * 100:.3g}%"
+
+
+def _band(low: float, median: float, high: float) -> str:
+    return f"{hours(median)} ({hours(low)} to {hours(high)})"
+
+
+def _gains(gains: dict[str, Any]) -> Iterator[str]:
+    yield ""
+    yield f"Risk of failing in the next {gains['horizon_hours']:g} h: {_chance(1 - gains['reliability'])}."
+    parts = [part for part in gains["parts"] if part["gain"] >= 1e-5][:_SHOWN_PARTS]
+    if not parts:
+        yield "No new part would lower it noticeably."
+        return
+    yield f"{'renew':<14}{'cost':>8}{'risk if new':>14}{'if perfect':>14}  basis"
+    for part in parts:
+        new, perfect = (_chance(1 - part[key]) for key in ("reliability_if_new", "reliability_if_perfect"))
+        yield f"{part['part']:<14}{part['cost']:>8g}{new:>14}{perfect:>14}  {_BASES[part['basis']]}"
+
+
+def _lives(lives: dict[str, Any], basis: dict[str, str]) -> Iterator[str]:
+    yield ""
+    yield f"Hours of life left (90 % interval) across {lives['factor']} ({lives['unit']}); its effect is the model's:"
+    yield f"{'value':>10}  {'vehicle':<28}shortest-lived part that it affects"
+    for index, value in list(enumerate(lives["values"]))[::2]:
+        bands = {part: [line[index] for line in band.values()] for part, band in lives["parts"].items()}
+        _, first = min((band[1], part) for part, band in bands.items())
+        system = _band(*(line[index] for line in lives["system"].values()))
+        yield f"{value:>10.3g}  {system:<28}{first} {_band(*bands[first])}, {_BASES[basis[first]]}"
+
+
+def _mission(mission: dict[str, Any]) -> Iterator[str]:
+    stress = ", ".join(f"{name} {value:g}" for name, value in mission["factors"].items()) or "the usual stress"
+    risk, usual = _chance(mission["risk"]), _chance(mission["usual_risk"])
+    yield ""
+    yield f"A mission of {mission['hours']:g} h at {stress}: risk {risk}, against {usual} as usually flown."
+    if mission["beyond_table"]:
+        yield f"Beyond the table, so taken at its edge; the risk may be higher: {', '.join(mission['beyond_table'])}."
+    yield f"{'part':<14}{'risk':>8}  {'hours of life afterwards':<28}basis"
+    for part in mission["parts"][:_SHOWN_PARTS]:
+        life = _band(*part["rul_hours_after"].values())
+        yield f"{part['part']:<14}{_chance(part['risk']):>8}  {life:<28}{_BASES[part['basis']]}"
+
+
+def _plan(plan: dict[str, Any]) -> Iterator[str]:
+    yield ""
+    yield (
+        f"Plan for {plan['horizon_hours']:g} h, for at most {plan['risk_limit'] * 100:g}% risk in a flight of "
+        f"{plan['flight_hours']:g} h; a failure costs {plan['failure_cost']:g}:"
+    )
+    for item in plan["replacements"]:
+        when = f"in {item['at_hours']:g} h" if item["at_hours"] else "now"
+        yield f"  {when:<12}replace {item['part']} (cost {item['cost']:g}, {_BASES[item['basis']]})"
+    if not plan["replacements"]:
+        yield "  The limit calls for no replacement."
+    yield f"{'policy':<24}{'expected cost':>14}{'failures':>10}{'replacements':>14}{'worst flight':>14}"
+    for policy in plan["policies"]:
+        name = _POLICIES[policy["name"]].format(plan["interval_hours"])
+        figures = f"{policy['expected_cost']:>14,.0f}{policy['expected_failures']:>10.2f}{policy['replacements']:>14}"
+        yield f"{name:<24}{figures}{_chance(policy['worst_flight_risk']):>14}"
+    yield from plan["notes"]
