@@ -64,6 +64,8 @@ def _flight_result(flight: Record, findings: list[Record]) -> Record:
     if ours:
         critical = any(found["severity"] == "critical" for found in ours)
         return {"state": "no-go" if critical else "caution", "result": count(len(ours), "alarm")}
+    if any(_outlasts(found, flight["number"]) for found in findings):
+        return {"state": "caution", "result": "Earlier alarm open"}
     if not flight["air_s"]:
         return {"state": "unknown", "result": "Never took off"}
     if flight["air_s"] < MIN_AIR_S:
@@ -71,6 +73,13 @@ def _flight_result(flight: Record, findings: list[Record]) -> Record:
     if blind:
         return {"state": "unknown", "result": f"No alarm; {', '.join(blind)} unchecked"}
     return {"state": "ok", "result": "No alarm"}
+
+
+def _outlasts(found: Record, number: int) -> bool:
+    """An open alarm is not raised again, so the flights after it only seem quiet."""
+    if not found["flight"] or found["flight"] >= number:
+        return False
+    return not found["cleared"] or (found["cleared"]["flight"] or 0) > number
 
 
 def _coverage(check: str, flights: list[Record]) -> Record:
@@ -86,6 +95,8 @@ def _verdict(flights: list[Record], findings: list[Record], autopilot: list[Reco
     detail = f"{ran} of {len(checks)} checks had the data that they need in every flight."
     if not checks[0]["of"]:
         detail = "The checks need time in the air."
+    if findings and findings[0]["cleared"] and findings[0]["cleared"]["log"] != findings[0]["log"]:
+        detail = f"A later log cleared it, which holds only if that log is from the same vehicle. {detail}"
     if warnings := [event for event in autopilot if event["severity"] != "info"]:
         detail += f" The autopilot gave {count(len(warnings), 'warning')} of its own."
     if not findings and any(event["severity"] == "critical" for event in warnings):

@@ -108,6 +108,12 @@ def test_a_measured_life_is_marked_apart_from_assumed_ones(report, tmp_path):
     assert visible(page).count("Measured on this part") == 1
 
 
+def test_flights_under_an_open_alarm_are_not_called_quiet(report):
+    folder = shared("flights/real/crazypad")
+    data, _ = report(folder / "normal_flight", folder / "cut_propeller_M3_3mm/E8_log01.csv")
+    assert [flight["result"] for flight in data["vehicles"][0]["flights"][-2:]] == ["1 alarm", "Earlier alarm open"]
+
+
 def test_an_empty_folder_is_refused(tmp_path, capsys):
     assert main(["report", str(tmp_path), "-o", str(tmp_path / "report.html")]) == 2
     assert "no flight log was found" in capsys.readouterr().err
@@ -143,9 +149,9 @@ def test_the_page_draws_lazily_offline_and_keeps_hostile_text_as_text(report, tm
         page.on("request", lambda request: request.url.endswith("report.html") or visit.problems.append(request.url))
         page.goto((tmp_path / "report.html").as_uri())
         page.wait_for_selector("[data-draw=evidence] .js-line", state="attached")
-        assert page.locator("#v1-f1 .plot").count() == 0
-        page.click("#v1-f1 summary")
-        page.wait_for_selector("#v1-f1 [data-item=rpm] .js-line", state="attached")
+        assert page.locator("#v1-f2 .plot").count() == 0
+        page.click("#v1-f2 summary")
+        page.wait_for_selector("#v1-f2 [data-item=rpm] .js-line", state="attached")
         page.locator("[data-item=resistance_ohm]").scroll_into_view_if_needed()
         page.wait_for_selector("[data-item=resistance_ohm] .errorbar", state="attached")
         text = page.text_content("main")
