@@ -1,7 +1,7 @@
 """The ground server with everything that runs inside it."""
 
 import threading
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import closing, contextmanager
 from pathlib import Path
 from typing import NamedTuple
@@ -32,9 +32,12 @@ def running(station: Station) -> Iterator[Station]:
 
 
 @contextmanager
-def open_station(broker: Broker, folder: Path, secret: bytes | None, teaching: Teaching) -> Iterator[Station]:
+def open_station(
+    broker: Broker, folder: Path, secret: bytes | None, teaching: Teaching, only: Sequence[str] = ()
+) -> Iterator[Station]:
+    """`only` names the vehicles to serve; empty for all."""
     with (
-        closing(Server(broker, folder, secret)) as server,
+        closing(Server(broker, folder, secret, only)) as server,
         closing(Distributor(folder, server.connection, secret)) as distributor,
         closing(Teacher(folder, distributor, teaching)) as teacher,
     ):

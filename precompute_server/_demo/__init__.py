@@ -1,1 +1,1 @@
-"""The demo: a simulated vehicle, the real agent, a broker and a subscriber."""
+"""The demo: three simulated vehicles, their real agents, a broker, and the ground station with its page."""

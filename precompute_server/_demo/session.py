@@ -1,6 +1,6 @@
 """Starts the demo's parts, runs them, and takes them down in reverse order."""
 
-import contextlib
+import os
 import secrets
 import signal
 import subprocess
@@ -8,59 +8,115 @@ import sys
 import tempfile
 import threading
 import time
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, closing, contextmanager
 from dataclasses import replace
 from pathlib import Path
 
+from edge_agent._messages import topic
 from edge_agent._mqtt.broker import parse_broker
-from edge_agent._table.file import load, load_bytes, to_bytes
+from edge_agent._table.file import load, load_bytes
 from edge_agent._updates.signing import PUBLIC, key_text, public_key
-from firmware_bridge._errors import RotorwatchError
+from precompute_server._demo.agent import Agent
 from precompute_server._demo.broker import embedded_broker
-from precompute_server._demo.story import AIRFRAME, FAULT, Story, plan_flight
+from precompute_server._demo.cast import FAULTY_MOTOR, cast, past_of
+from precompute_server._demo.story import Story
 from precompute_server._demo.subscriber import Subscriber
-from precompute_server._fleet.lines import plain
 from precompute_server._loop.teacher import Teaching
 from precompute_server._simulator.autopilot import Autopilot
+from precompute_server._simulator.past import give_past
 from precompute_server._simulator.terminal import Terminal
 from precompute_server._station import open_station, running
+from precompute_server._updates.distributor import Distributor
 from precompute_server._updates.releases import chunk_messages
+from precompute_server._web.hosting import hosted
 
 _AGENT_START_S = 60.0
-_AGENT_STOP_S = 10.0
-_SUMMARY_WAIT_S = 10.0
+_PAUSE_S = 0.01
+_MAX_LETTERS = 10_000
+
+Show = Callable[[Iterable[str | None]], None]
 
 
-class _Agent:
-    """The real agent, in a process of its own."""
+class Demo:
+    """Making one starts the broker, the station and its page. `stack` takes down whatever has been started."""
 
-    def __init__(self, device: str, url: str, vehicle: str, folder: Path) -> None:
-        self._log = folder / "agent.log"
-        flags = ["--source", device, "--broker", url, "--vehicle", vehicle, "--state", str(folder / "state")]
-        flags += ["--trust", str(folder / "demo.pub")]
-        with self._log.open("wb") as log:
-            self._process = subprocess.Popen(
-                [sys.executable, "-m", "edge_agent", "run", *flags], stdin=subprocess.DEVNULL, stdout=log, stderr=log
-            )
+    def __init__(self, stack: ExitStack, broker_url: str | None, port: int, stop: threading.Event, show: Show) -> None:
+        # Names of their own keep two demos apart on a shared broker.
+        self._cast = cast("" if broker_url is None else f"-{secrets.token_hex(2)}")
+        self.faulty_vehicle, self.healthy_vehicle, self.worn_vehicle = names = [role.name for role in self._cast]
+        self.faulty_motor = FAULTY_MOTOR
+        self.story = Story(self._cast, time.time())
+        self._stack, self._stop, self._show = stack, stop, show
+        self._terminals: dict[str, Terminal] = {}
+        self._agents: list[Agent] = []
 
-    @property
-    def running(self) -> bool:
-        return self._process.poll() is None
+        self.broker_url = stack.enter_context(embedded_broker()) if broker_url is None else broker_url
+        self._subscriber = stack.enter_context(closing(Subscriber(self.broker_url, names)))
+        retained: set[str] = set()
+        stack.callback(self._subscriber.clear_retained, retained)
+        self._folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="rotorwatch-demo-")))
+        secret, self._trust = secrets.token_bytes(32), self._folder / "demo.pub"
+        self._trust.write_text(key_text(PUBLIC, public_key(secret)))
+        teaching = Teaching(load_bytes(), automatic=True)
+        self._station = station = stack.enter_context(
+            open_station(parse_broker(self.broker_url), self._folder / "ground", secret, teaching, only=names)
+        )
+        stack.callback(lambda: retained.update(_retained_by(station.distributor)))
+        self.url = stack.enter_context(hosted(station, port=port, simulated=True))
 
-    def failure(self, what: str) -> RotorwatchError:
-        said = self._log.read_text(errors="replace").strip().rpartition("\n")[2]
-        return RotorwatchError(f"the agent {what}: {plain(said) or 'it gave no reason'}")
+    def launch(self) -> None:
+        """Give each vehicle its past and its agent, and wait until all are online."""
+        table = load()
+        for role in self._cast:
+            if self._stop.is_set():
+                return
+            give_past(self._folder / role.name, table, past_of(role, table, self._folder))
+        for role in self._cast:
+            autopilot = Autopilot(role.airframe, replace(role.flight, start_unix_s=time.time()))
+            terminal = self._terminals[role.name] = self._stack.enter_context(closing(Terminal(autopilot)))
+            agent = Agent(role.name, terminal.device, self.broker_url, self._folder / role.name, self._trust)
+            self._agents.append(self._stack.enter_context(closing(agent)))
+        deadline = time.monotonic() + _AGENT_START_S
+        while self._listen() and (late := [agent for agent in self._agents if agent.vehicle not in self.story.online]):
+            if time.monotonic() > deadline:
+                raise late[0].failure(f"published nothing in {_AGENT_START_S:.0f} s")
+            time.sleep(_PAUSE_S)
+        # Only now, or it could learn from the first past alone. What has arrived is waiting in its inbox.
+        self._stack.enter_context(running(self._station))
 
-    def close(self) -> None:
-        self._process.terminate()
-        try:
-            self._process.wait(_AGENT_STOP_S)
-        except subprocess.TimeoutExpired:
-            self._process.kill()
-            self._process.wait()
+    def fly(self, speed: float, seconds: float | None = None) -> None:
+        """At `speed` times real time, until told to stop or for `seconds` of the vehicles' time."""
+        vehicles = {name: terminal.autopilot.vehicle for name, terminal in self._terminals.items()}
+        origin = time.monotonic()
+        while self._listen():
+            for terminal in self._terminals.values():
+                terminal.exchange(until_s=(time.monotonic() - origin) * speed)
+            t = vehicles[self.faulty_vehicle].t
+            self._show(self.story.advance(t, {name: vehicle.in_air for name, vehicle in vehicles.items()}))
+            if seconds is not None and t >= seconds:
+                return
+            time.sleep(_PAUSE_S)
+
+    def _listen(self) -> bool:
+        """Show what has arrived, and say whether to go on."""
+        self._show([self.story.hear(*message) for message in self._subscriber.take()])
+        for agent in self._agents:
+            # Ctrl-C reaches the agents too, so an exit is a failure only if we were not told to stop.
+            if not agent.running and not self._stop.is_set():
+                raise agent.failure("stopped")
+        return not self._stop.is_set()
 
 
-@contextlib.contextmanager
+def _retained_by(distributor: Distributor) -> Iterator[str]:
+    for order in distributor.orders(_MAX_LETTERS):
+        yield topic(order["vehicle"], f"in/order/{order['id']}")
+    for digest in {release["table"] for release in distributor.releases(_MAX_LETTERS)}:
+        yield from chunk_messages(distributor.table_bytes(digest) or b"")
+
+
+@contextmanager
 def _stop_on_signals() -> Iterator[threading.Event]:
     stop = threading.Event()
     numbers = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
@@ -72,75 +128,50 @@ def _stop_on_signals() -> Iterator[threading.Event]:
             signal.signal(number, handler)
 
 
-def _show(lines: Iterable[str | None]) -> None:
+def _print(lines: Iterable[str | None]) -> None:
     for text in lines:
         if text is not None:
             print(text, flush=True)
 
 
-class _Session:
-    def __init__(self, subscriber: Subscriber, agent: _Agent, stop: threading.Event) -> None:
-        self.story = Story()
-        self._subscriber, self._agent, self._stop = subscriber, agent, stop
-
-    def await_agent(self) -> None:
-        deadline = time.monotonic() + _AGENT_START_S
-        while self._listen() and not self.story.agent_online:
-            if time.monotonic() > deadline:
-                raise self._agent.failure(f"published nothing in {_AGENT_START_S:.0f} s")
-            time.sleep(0.02)
-
-    def fly(self, terminal: Terminal, seconds: float | None, speed: float) -> None:
-        vehicle = terminal.autopilot.vehicle
-        deadline: float | None = None
-        for t in terminal.ticks(speed):
-            _show(self.story.advance(t, vehicle.in_air))
-            if not self._listen() or (seconds is not None and t >= seconds):
-                return
-            if seconds is None and vehicle.finished:
-                deadline = deadline or time.monotonic() + _SUMMARY_WAIT_S
-                if self.story.flight_reported or time.monotonic() > deadline:
-                    return
-
-    def _listen(self) -> bool:
-        """Show what has arrived, and say whether to go on."""
-        _show(self.story.hear(leaf, payload) for leaf, payload in self._subscriber.take())
-        # Ctrl-C reaches the agent too, so its exit is a failure only if we were not told to stop.
-        if not self._agent.running and not self._stop.is_set():
-            raise self._agent.failure("stopped")
-        return not self._stop.is_set()
+def _open_browser(url: str) -> None:
+    """Apart from us, so that it cannot block, print or die with Ctrl-C. With no TERM, no text browser is tried."""
+    command = [sys.executable, "-m", "webbrowser", "-t", url]
+    environment = {name: value for name, value in os.environ.items() if name != "TERM"}
+    null = subprocess.DEVNULL
+    opener = subprocess.Popen(command, stdin=null, stdout=null, stderr=null, env=environment, start_new_session=True)
+    threading.Thread(target=opener.wait, name="browser", daemon=True).start()
 
 
-def run_demo(seconds: float | None = None, broker_url: str | None = None, speed: float = 1.0) -> None:
-    """Run for `seconds` of the vehicle's time, or for one flight, at `speed` times real time."""
-    # A name of its own keeps two demos, or a demo and a real vehicle, apart on a shared broker.
-    vehicle = f"simulated-{secrets.token_hex(3)}"
-    with contextlib.ExitStack() as stack:
+@contextmanager
+def open_demo(broker_url: str | None = None, port: int = 0, speed: float = 1.0) -> Iterator[Demo]:
+    """The demo, silent and flying in a thread. If that thread fails, its error is raised on leaving."""
+    stop = threading.Event()
+    with ExitStack() as stack:
+        demo = Demo(stack, broker_url, port, stop, show=lambda _: None)
+        demo.launch()
+        flying = stack.enter_context(ThreadPoolExecutor(1, "demo")).submit(demo.fly, speed)
+        try:
+            yield demo
+        finally:
+            stop.set()
+            flying.result()
+
+
+def run_demo(
+    seconds: float | None = None,
+    broker_url: str | None = None,
+    port: int = 0,
+    browser: bool = False,
+    speed: float = 1.0,
+) -> None:
+    """Run until a signal, or for `seconds` of the vehicles' time at `speed` times real time."""
+    with ExitStack() as stack:
         stop = stack.enter_context(_stop_on_signals())
-        url = stack.enter_context(embedded_broker()) if broker_url is None else broker_url
-        subscriber = stack.enter_context(contextlib.closing(Subscriber(url, vehicle)))
-        update = to_bytes(replace(load(), name=f"quadcopter for {vehicle}"))
-        stack.callback(subscriber.clear_retained, chunk_messages(update))
-        folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="rotorwatch-demo-")))
-        secret = secrets.token_bytes(32)
-        (folder / "demo.pub").write_text(key_text(PUBLIC, public_key(secret)))
-        station = stack.enter_context(
-            open_station(parse_broker(url), folder / "ground", secret, Teaching(load_bytes()))
-        )
-        stack.enter_context(running(station))
-        autopilot = Autopilot(AIRFRAME, plan_flight(seconds, time.time()))
-        terminal = stack.enter_context(contextlib.closing(Terminal(autopilot)))
-        agent = stack.enter_context(contextlib.closing(_Agent(terminal.device, url, vehicle, folder)))
-        _show(
-            [
-                f"A simulated quadcopter sends MAVLink on {terminal.device}. The real agent reads it and publishes",
-                f"to {plain(url)} under rotorwatch/v1/{vehicle}/.",
-                f"At {FAULT.onset_s:.0f} s a bearing of motor {FAULT.motor} starts to fail. Ctrl-C stops the demo.",
-                "",
-            ]
-        )
-        session = _Session(subscriber, agent, stop)
-        session.await_agent()
-        station.distributor.release(update, [vehicle])
-        session.fly(terminal, seconds, speed)
-        _show(session.story.summary())
+        demo = Demo(stack, broker_url, port, stop, _print)
+        _print([*demo.story.opening(), "", f"The page is at {demo.url}", "Ctrl-C stops the demo.", ""])
+        demo.launch()
+        if browser and not stop.is_set():
+            _open_browser(demo.url)
+        demo.fly(speed, seconds)
+        _print(demo.story.summary())

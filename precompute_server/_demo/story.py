@@ -1,60 +1,64 @@
-"""What the demo flies, and what it says about it."""
+"""What the demo says about its flights."""
 
+from collections.abc import Mapping
+
+from precompute_server._demo.cast import FAULT, Cast
+from precompute_server._fleet.checks import number
 from precompute_server._fleet.feed import Feed
-from precompute_server._fleet.lines import Payload, describe, health_line, line
-from precompute_server._simulator.scenario import TAKEOFF_S, Airframe, Fault, Flight
+from precompute_server._fleet.lines import Payload, describe, line
 
-AIRFRAME = Airframe(seed=1)
-# The detectors first need some flight to learn from. With its copper loss, this friction costs about 35 % more power.
-FAULT = Fault("bearing", onset_s=TAKEOFF_S + 25, motor=3, size=0.32)
-
-_FLIGHT_S = 55.0
-_GROUND_S = 15.0
+_HEALTH_EVERY_S = 120.0
 _FAULTY_PARTS = (f"rotor.{FAULT.motor}", f"propulsion.{FAULT.motor}")
 
 
-def plan_flight(seconds: float | None, start_unix_s: float) -> Flight:
-    """A longer demo flies for longer, as far as the pack allows."""
-    duration_s = max(_FLIGHT_S, (seconds or 0) - _GROUND_S)
-    return Flight(seed=1, duration_s=duration_s, faults=(FAULT,), start_unix_s=start_unix_s)
-
-
 class Story:
-    """Turns what the simulator does and what the agent publishes into lines, all on the simulator's clock."""
+    """Turns what the simulators do and what the agents publish into lines, all on the simulators' clock."""
 
-    def __init__(self) -> None:
-        self.agent_online = self.flight_reported = False
+    def __init__(self, cast: Cast, began_unix_s: float) -> None:
+        self.online: set[str] = set()
+        self._cast, self._began_unix_s = cast, began_unix_s
+        self._width = max(len(role.name) for role in cast)
         self._t = 0.0
-        self._in_air = self._injected = False
-        self._health: Payload | None = None
+        self._in_air: dict[str, bool] = {}
+        self._with_data: set[str] = set()
+        self._injected = False
         self._health_count = self._alarm_count = 0
-        self._feed = Feed()
+        self._feed = Feed(_HEALTH_EVERY_S)
         self._detection_s: float | None = None
 
-    def advance(self, t: float, in_air: bool) -> list[str]:
+    def opening(self) -> list[str]:
+        news = {
+            self._cast.healthy.name: "is healthy.",
+            self._cast.worn.name: "has a worn pack.",
+            self._cast.faulty.name: f"will have a bearing of motor {FAULT.motor} fail at {FAULT.onset_s:.0f} s.",
+        }
+        return [
+            "Three simulated quadcopters, each with a simulated past, send MAVLink to real agents:",
+            *(f"  {vehicle:<{self._width}}  {text}" for vehicle, text in news.items()),
+            "The server learns a table from their pasts, and each vehicle takes it once it has landed.",
+        ]
+
+    def advance(self, t: float, in_air: Mapping[str, bool]) -> list[str]:
         self._t = t
-        news = []
-        if in_air != self._in_air:
-            self._in_air = in_air
-            news.append("Take-off." if in_air else "Landed.")
+        news = [
+            (vehicle, "Take-off." if flying else "Landed.")
+            for vehicle, flying in in_air.items()
+            if flying != self._in_air.get(vehicle, False)
+        ]
+        self._in_air = dict(in_air)
         if not self._injected and t >= FAULT.onset_s:
             self._injected = True
-            news.append(f"Fault injected: bearing friction on motor {FAULT.motor}. The agent is not told.")
-        return [line(t, "simulator", text) for text in news]
+            text = f"Fault injected: bearing friction on motor {FAULT.motor}. The agent is not told."
+            news.append((self._cast.faulty.name, text))
+        return [self._about(vehicle, line(t, "simulator", text)) for vehicle, text in news]
 
-    def hear(self, leaf: str, payload: Payload) -> str | None:
-        if leaf == "health":
-            self._health = payload
-            self._health_count += 1
-        if not self._feed.is_news("", leaf, payload, self._t):
+    def hear(self, vehicle: str, leaf: str, payload: Payload) -> str | None:
+        if not self._is_shown(vehicle, leaf, payload) or not self._feed.is_news(vehicle, leaf, payload, self._t):
             return None
-        if leaf == "status":
-            self.agent_online = bool(payload.get("online"))
-        elif leaf == "flight":
-            self.flight_reported = True
-        elif leaf == "event":
-            self._note_event(payload)
-        return describe(leaf, {**payload, "t": self._t})
+        if leaf == "event":
+            self._note_event(vehicle, payload)
+        text = describe(leaf, {**payload, "t": self._t})
+        return text and self._about(vehicle, text)
 
     def summary(self) -> list[str]:
         if not self._injected:
@@ -64,11 +68,28 @@ class Story:
         else:
             outcome = f"The agent named motor {FAULT.motor} {self._detection_s - FAULT.onset_s:.1f} s after its fault."
         counts = f"Health reports: {self._health_count}. Alarms: {self._alarm_count}."
-        last = [health_line({**self._health, "t": self._t})] if self._health else []
-        return [*last, "", f"The demo ran for {self._t:.0f} s. {outcome} {counts}"]
+        return ["", f"The demo ran for {self._t:.0f} s. {outcome} {counts}"]
 
-    def _note_event(self, payload: Payload) -> None:
+    def _about(self, vehicle: str, text: str) -> str:
+        return f"{vehicle:<{self._width}} {text}"
+
+    def _is_shown(self, vehicle: str, leaf: str, payload: Payload) -> bool:
+        """Not the pasts, nor health from before the first telemetry, nor a status but for coming and going."""
+        if leaf == "status":
+            was_online = vehicle in self.online
+            (self.online.add if payload.get("online") else self.online.discard)(vehicle)
+            return was_online != (vehicle in self.online)
+        if leaf == "health":
+            self._health_count += 1
+            if payload.get("state") != "unknown":
+                self._with_data.add(vehicle)
+            return vehicle in self._with_data
+        unix_s = number(payload.get("time"))
+        return unix_s is None or unix_s >= self._began_unix_s
+
+    def _note_event(self, vehicle: str, payload: Payload) -> None:
         if payload.get("state") == "raised" and payload.get("severity") in ("warning", "critical"):
             self._alarm_count += 1
-            if self._injected and self._detection_s is None and payload.get("component") in _FAULTY_PARTS:
+            named = vehicle == self._cast.faulty.name and payload.get("component") in _FAULTY_PARTS
+            if self._injected and self._detection_s is None and named:
                 self._detection_s = self._t

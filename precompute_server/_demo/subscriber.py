@@ -1,6 +1,6 @@
-"""Listens to one vehicle's topics."""
+"""Listens to the topics of the demo's vehicles."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 
 from edge_agent._messages import topic
 from edge_agent._mqtt.broker import parse_broker
@@ -10,28 +10,31 @@ from precompute_server._fleet.checks import LEAVES, Payload, checked, unpack
 
 
 class Subscriber:
-    def __init__(self, url: str, vehicle: str) -> None:
-        self._prefix = topic(vehicle, "")
-        self._connection = Connection(parse_broker(url), [self._prefix + leaf for leaf in LEAVES])
+    def __init__(self, url: str, vehicles: Sequence[str]) -> None:
+        self._vehicles = vehicles
+        self._topics = {topic(vehicle, leaf): (vehicle, leaf) for vehicle in vehicles for leaf in LEAVES}
+        self._connection = Connection(parse_broker(url), list(self._topics))
         try:
             self._connection.require()
         except InputError:
             self.close()
             raise
 
-    def take(self) -> Iterator[tuple[str, Payload]]:
-        """The last part of the topic, and the payload, of each valid message that has arrived."""
+    def take(self) -> Iterator[tuple[str, str, Payload]]:
+        """The vehicle, the last part of the topic, and the payload, of each valid message that has arrived."""
         for happening in self._connection.take():
-            if isinstance(happening, Received):
+            if isinstance(happening, Received) and happening.topic in self._topics:
+                vehicle, leaf = self._topics[happening.topic]
                 try:
-                    for item in unpack(happening.topic.removeprefix(self._prefix), happening.payload):
-                        yield item.leaf, checked(item)
+                    for item in unpack(leaf, happening.payload):
+                        yield vehicle, item.leaf, checked(item)
                 except ValueError:
                     continue
 
     def clear_retained(self, others: Iterable[str]) -> None:
-        """Leave no trace of the vehicle on the broker, if it can still be reached."""
-        for name in [*(self._prefix + leaf for leaf in ("health", "status", "in/manifest")), *others]:
+        """Leave no trace of the vehicles on the broker, if it can still be reached."""
+        own = [topic(vehicle, leaf) for vehicle in self._vehicles for leaf in ("health", "status", "in/manifest")]
+        for name in [*own, *others]:
             self._connection.publish(name, b"", retain=True)
         self._connection.flush(2)
 

@@ -47,15 +47,17 @@ class Plugin(Protocol):
 class Server:
     """It may be made in one thread and stepped in another. Other threads read through a `Fleet` of their own."""
 
-    def __init__(self, broker: Broker, folder: Path, secret: bytes | None = None) -> None:
+    def __init__(self, broker: Broker, folder: Path, secret: bytes | None = None, only: Sequence[str] = ()) -> None:
+        """With `only`, neither it nor its plug-ins hear of any other vehicle."""
         self.folder, self.secret = folder, secret
+        self._only = tuple(only)
         self.plugins: list[Plugin] = []
         self.store_problem: str | None = None
         with ExitStack() as stack:
             stack.enter_context(locked(folder))
             self.store = stack.enter_context(closing(Store(folder)))
             self._batch = Batch(self.store.vehicle_ids())
-            topics = [topic("+", leaf) for leaf in LEAVES]
+            topics = [name for leaf in LEAVES for name in self._narrowed(topic("+", leaf))]
             self.connection = stack.enter_context(closing(Connection(broker, topics, inbox_bytes=_INBOX_BYTES)))
             self._resources = stack.pop_all()
         self._started: list[Plugin] = []
@@ -95,9 +97,16 @@ class Server:
             self.step(0)
             self.connection.flush(1)
 
+    def _narrowed(self, wanted: str) -> list[str]:
+        anyone = topic("+", "")
+        if self._only and wanted.startswith(anyone):
+            return [topic(vehicle, wanted.removeprefix(anyone)) for vehicle in self._only]
+        return [wanted]
+
     def _start(self, plugin: Plugin) -> None:
         for wanted in plugin.topics:
-            self.connection.subscribe(wanted)
+            for name in self._narrowed(wanted):
+                self.connection.subscribe(name)
         if self._had_session and self.connection.connected:
             plugin.handle(Connected())
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from edge_agent._table.records import Mechanism, Table
 from edge_agent._wear.history import BATTERY, Entry, Measurement, Service
-from edge_agent._wear.signals import Gauge, Level, Segment, for_motor, is_per_motor, split_signal
+from edge_agent._wear.signals import Gauge, Level, Levels, Segment, for_motor, is_per_motor, split_signal
 from precompute_server._fleet.history import Chapter, History
 
 _RATINGS = {"vibration_limit": 30.0, "pack_full_v": 16.8, "pack_rated_a": 60.0, "esc_rated_a": 20.0, "max_rpm": 9000.0}
@@ -55,6 +55,8 @@ class Habits:
     """The chance that a signal or an indicator is not reported."""
     pack_ids: bool = True
     indicators: bool = True
+    usual: Levels | None = None
+    """The signals and ratings of every flight. None draws them from the table's expected ranges."""
 
 
 class Sortie(NamedTuple):
@@ -147,11 +149,14 @@ class AgeingVehicle:
         flight += self._indicators() if self._habits.indicators else []
         after = self._inspections() if self._flights % self._habits.inspect_every == 0 else []
         for part in broken:
-            old = self._parts[part][0]
-            self._parts[part] = self._new_part(old.mechanism.component, old.motor)
-            renewal = self._fit_pack() if part == BATTERY else []
-            after += [Service("failed", part), *(renewal or [Service("replaced", part)])]
+            after += [Service("failed", part), *self.renew(part)]
         return Sortie(before, flight, after, pack, self.remaining_hours())
+
+    def renew(self, part: str) -> list[Entry]:
+        """Fit a new part, and give the records of it."""
+        old = self._parts[part][0]
+        self._parts[part] = self._new_part(old.mechanism.component, old.motor)
+        return (self._fit_pack() if part == BATTERY else []) or [Service("replaced", part)]
 
     def _fit_pack(self) -> list[Entry]:
         if not self._habits.pack_ids:
@@ -180,6 +185,11 @@ class AgeingVehicle:
     def _stress(self, unrest: float) -> dict[str, float]:
         """A factor that no signal measures stays at its median."""
         stress = dict(self._medians)
+        if usual := self._habits.usual:
+            for name in stress:
+                if read := [level.mean for g in self._gauges if g.factor.name == name and (level := g.read(usual))]:
+                    stress[name] = float(np.mean(read))
+            return stress
         for name, factor in self._factors.items():
             if factor.signals:
                 step = float(factor.draws.std()) * (self._climate[name] + unrest * self._random.normal())
@@ -206,6 +216,8 @@ class AgeingVehicle:
         return min(max(w.limit - w.exposure, 0) / (rates[id(w.mechanism)] * w.speed) for w in self._parts[part])
 
     def _signals(self, stress: Mapping[str, float]) -> dict[str, Level]:
+        if self._habits.usual:
+            return dict(self._habits.usual)
         levels = {}
         for gauge in self._gauges:
             signal, rating = split_signal(gauge.factor.signals[0])

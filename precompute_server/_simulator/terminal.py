@@ -35,7 +35,7 @@ class Terminal:
         vehicle = self.autopilot.vehicle
         origin = time.monotonic() - vehicle.t / speed
         while True:
-            self._exchange(until_s=(time.monotonic() - origin) * speed)
+            self.exchange(until_s=(time.monotonic() - origin) * speed)
             yield vehicle.t
             time.sleep(_PAUSE_S)
 
@@ -45,7 +45,8 @@ class Terminal:
             if self.autopilot.vehicle.finished or (stop and stop.is_set()):
                 return
 
-    def _exchange(self, until_s: float) -> None:
+    def exchange(self, until_s: float) -> None:
+        """Answer requests, and step towards this time of the vehicle's. It never blocks."""
         with contextlib.suppress(BlockingIOError):
             self.autopilot.receive(os.read(self._near, 4096))
         for _ in range(_MAX_STEPS_AT_ONCE):

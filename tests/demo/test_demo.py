@@ -1,13 +1,16 @@
 import os
+import re
 import signal
 import subprocess
 import tempfile
 
 import pytest
 
-from precompute_server._demo.session import run_demo
+from edge_agent._messages import decode, encode, topic
+from precompute_server._demo.session import open_demo, run_demo
 from tests.support import command, free_port, run, wait_for
 from tests.support.broker import Subscriber
+from tests.support.models import shipped_table
 
 
 @pytest.fixture
@@ -21,41 +24,61 @@ def scratch(tmp_path, monkeypatch):
 
 
 def test_the_demo_shows_health_then_the_fault_then_its_event(scratch, capsys):
-    run_demo(speed=12)
+    run_demo(seconds=42, speed=12)
     before, after = capsys.readouterr().out.split("Fault injected")
-    assert "simulated quadcopter" in before
-    assert "health    ok" in before
-    assert "is in use (release" in before + after
-    assert "WARNING" not in before
-    assert "CRITICAL" not in before
-    assert "summary of" in after
+    assert "The page is at http://127.0.0.1:" in before
+    assert re.search(r"sim-kestrel .* health +ok", before)
+    assert not re.search("WARNING|CRITICAL|pack-1", before)
     assert "The agent named motor 3" in after
     assert not list(scratch.iterdir())
 
 
-@pytest.mark.parametrize(("send", "number"), [(os.killpg, signal.SIGINT), (os.kill, signal.SIGTERM)])
-def test_a_signal_stops_it_and_leaves_nothing(scratch, send, number):
-    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
-    with subprocess.Popen(command("ground-station", "demo"), text=True, start_new_session=True, **pipes) as demo:
-        assert any("online" in line for line in demo.stdout)
-        send(demo.pid, number)
-        output, errors = demo.communicate(timeout=60)
-    assert (demo.returncode, errors) == (0, "")
-    assert "stopped before the fault" in output
-    assert not list(scratch.iterdir())
-    with pytest.raises(ProcessLookupError):
-        os.killpg(demo.pid, 0)
+def test_the_fleet_takes_a_learnt_table_and_leaves_a_shared_broker_as_it_was(mosquitto, subscriber):
+    def healths(vehicle):
+        return [decode(raw) for name, raw in list(subscriber.messages) if name == topic(vehicle, "health") and raw]
 
+    def updated(vehicle):
+        return [health for health in healths(vehicle) if health["table"] != shipped_table().digest]
 
-def test_it_uses_a_real_broker_and_leaves_nothing_retained(mosquitto, subscriber):
-    result = run("ground-station", "demo", "--seconds", 2, "--no-browser", "--port", 0, "--broker", mosquitto.url)
-    assert (result.returncode, result.stderr) == (0, "")
-    assert subscriber.payloads("health")
+    with open_demo(mosquitto.url, speed=8) as demo:
+        subscriber.client.publish(topic("stranger", "event"), encode({"id": "s-1", "seq": 1, "kind": "worn"}))
+        vehicles = (demo.healthy_vehicle, demo.worn_vehicle, demo.faulty_vehicle)
+        wait_for(lambda: all(map(updated, vehicles)), "the learnt table", 120)
+        healthy, worn, faulty = (updated(vehicle)[-1] for vehicle in vehicles)
+    assert {health["state"] for health in healths(demo.healthy_vehicle)} <= {"ok", "unknown"}
+    assert (healthy["state"], worn["state"], faulty["armed"]) == ("ok", "degraded", False)
+    assert worn["components"]["battery"]["basis"] == "measured"
+    assert worn["rul_hours"]["p50"] < healthy["rul_hours"]["p50"]
+    assert faulty["components"][f"rotor.{demo.faulty_motor}"]["state"] != "ok"
+    assert [name for name, _ in subscriber.messages if "stranger" in name] == [topic("stranger", "event")]
     late = Subscriber(mosquitto.port)
     late.client.publish("rotorwatch/v1/marker", b"last")
     heard = wait_for(lambda: list(late.messages), "the marker")
     late.close()
     assert heard == [("rotorwatch/v1/marker", b"last")]
+
+
+def is_gone(group):
+    try:
+        os.killpg(group, 0)
+    except ProcessLookupError:
+        return True
+    return False
+
+
+@pytest.mark.parametrize(
+    ("send", "number", "cue"), [(os.killpg, signal.SIGINT, "online"), (os.kill, signal.SIGTERM, "The page is at")]
+)
+def test_a_signal_stops_it_and_leaves_nothing(scratch, send, number, cue):
+    options = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True, "start_new_session": True}
+    with subprocess.Popen(command("ground-station", "demo", "--no-browser"), **options) as demo:
+        assert any(cue in line for line in demo.stdout)
+        send(demo.pid, number)
+        output, errors = demo.communicate(timeout=60)
+    assert (demo.returncode, errors) == (0, "")
+    assert "stopped before the fault" in output
+    assert not list(scratch.iterdir())
+    wait_for(lambda: is_gone(demo.pid), "the end of its processes")
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,104 @@
+"""The demo's three vehicles: what each has been through, and what it flies now."""
+
+import statistics
+from dataclasses import replace
+from pathlib import Path
+from typing import NamedTuple
+
+from edge_agent._config import Config
+from edge_agent._monitor.memory import Memory
+from edge_agent._monitor.monitor import Monitor
+from edge_agent._table.records import Table
+from edge_agent._wear.history import BATTERY, Entry, Measurement
+from edge_agent._wear.ledger import Ledger
+from edge_agent._wear.signals import INDICATORS, Levels, Segment
+from firmware_bridge._logs import read_log
+from firmware_bridge._options import BridgeOptions
+from precompute_server._simulator.ageing import AgeingVehicle, Habits, Truth
+from precompute_server._simulator.scenario import TAKEOFF_S, Airframe, Fault, Flight
+from precompute_server._simulator.tlog import write_tlog
+
+FAULTY_MOTOR = 3
+# The detectors first need some flight to learn from. With its copper loss, this friction costs about 35 % more power.
+FAULT = Fault("bearing", onset_s=TAKEOFF_S + 22, motor=FAULTY_MOTOR, size=0.32)
+
+# This fleet's packs age faster than the shipped table says, which gives the server something to learn.
+_TRUTH = Truth(rate=8, scatter=0.1, only=("battery.corrosion",))
+_FLIGHT_HOURS = 1.0
+_AMBIENT_C = 28.0
+_LAST_READINGS = 2
+
+
+class Role(NamedTuple):
+    name: str
+    airframe: Airframe
+    flight: Flight
+    packs_used: tuple[float, ...]
+    """The share of its true life that each of its packs has used. The last is still fitted."""
+    renewed: str
+    """A part that was replaced along with the first pack."""
+
+
+class Cast(NamedTuple):
+    faulty: Role
+    healthy: Role
+    worn: Role
+
+
+def cast(suffix: str = "") -> Cast:
+    flight = Flight(seed=1, duration_s=20, ambient_c=_AMBIENT_C)
+    failing = replace(flight, duration_s=40, faults=(FAULT,))
+    tired = Airframe(seed=3, pack_resistance_multiplier=1.7)
+    return Cast(
+        Role(f"sim-kestrel{suffix}", Airframe(seed=1), failing, (0.65, 0.65, 0.65, 0.25), "propeller.2"),
+        Role(f"sim-heron{suffix}", Airframe(seed=4), flight, (0.65, 0.65, 0.65, 0.2), "propeller.4"),
+        Role(f"sim-osprey{suffix}", tired, replace(flight, duration_s=28), (0.65, 0.7), "esc.1"),
+    )
+
+
+def past_of(role: Role, table: Table, scratch: Path) -> list[list[Entry]]:
+    """Its flights so far, which lead up to the stress and the readings of its live simulator."""
+    usual, readings = _rehearse(role, table, scratch / f"{role.name}.tlog")
+    habits = Habits(
+        _FLIGHT_HOURS, segments=1, inspect=("battery.corrosion",), inspect_every=6, inspection_sd=0.06, usual=usual
+    )
+    vehicle = AgeingVehicle(table, role.name.split("-")[1], _TRUTH, habits, role.airframe.seed)
+    flights: list[list[Entry]] = []
+    for number, used in enumerate(role.packs_used):
+        if number:
+            flights[-1] += vehicle.renew(BATTERY) + (vehicle.renew(role.renewed) if number == 1 else [])
+        count = int(used * vehicle.remaining_hours()[BATTERY] / _FLIGHT_HOURS)
+        flights += [vehicle.fly().entries() for _ in range(count)]
+    return _ending_at(flights, readings)
+
+
+def _rehearse(role: Role, table: Table, log: Path) -> tuple[Levels, list[Measurement]]:
+    """What the agent measures of this airframe in a flight with no fault: its stress in cruise, and its indicators."""
+    write_tlog(log, role.airframe, replace(role.flight, duration_s=30, faults=()))
+    monitor = Monitor(Ledger(table, role.airframe.motors), Memory(), Config())
+    monitor.feed(read_log(log, BridgeOptions()))
+    monitor.finish("disarmed")
+    log.unlink()
+    history = monitor.drain().history
+    cruise = max((entry for entry in history if isinstance(entry, Segment)), key=lambda segment: segment.seconds)
+    return cruise.levels, [entry for entry in history if isinstance(entry, Measurement)]
+
+
+def _ending_at(flights: list[list[Entry]], readings: list[Measurement]) -> list[list[Entry]]:
+    """Scale each indicator so that its last few values agree with its reading. One with no reading is left out."""
+    series: dict[tuple[str, str], list[float]] = {}
+    for entry in (entry for flight in flights for entry in flight if isinstance(entry, Measurement)):
+        series.setdefault((entry.part, entry.name), []).append(entry.value)
+    scales = {
+        key: reading.value / statistics.fmean(series[key][-_LAST_READINGS:])
+        for reading in readings
+        if (key := (reading.part, reading.name)) in series
+    }
+
+    def scaled(entry: Entry) -> list[Entry]:
+        if not isinstance(entry, Measurement) or entry.name not in INDICATORS:
+            return [entry]
+        scale = scales.get((entry.part, entry.name))
+        return [entry._replace(value=entry.value * scale)] if scale else []
+
+    return [[new for entry in flight for new in scaled(entry)] for flight in flights]
