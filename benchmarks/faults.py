@@ -118,11 +118,15 @@ def run_trial(folder, count, seed):
         trial, listener = Trial(rig, seed), Subscriber(rig.broker.port)
         rig.start("server")
         rig.start("agent")
+        wait_for(rig.health, "the agent")
+        rig.warn(50)
         plan = list(UPDATE_STEPS) * max(count // 40, 1)
         plan += [FAULTS[number % len(FAULTS)] for number in range(count - len(plan))]
         trial.chance.shuffle(plan)
         for fault in plan:
             trial.inject(fault)
+        wait_for(rig.health, "the agent")
+        rig.warn(50)
         trial.settle()
         listener.close()
         events, state = rig.stored_events(), State(folder / "agent")

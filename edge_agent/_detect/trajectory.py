@@ -45,7 +45,7 @@ class TrajectoryCheck:
 def check_wear(ledger: Ledger, alarms: Alarms) -> None:
     for part, estimate in ledger.outlook().parts.items():
         if estimate.state != "ok":
-            message = f"By its estimated wear, {part} is past its best; inspect it before the next flight."
+            message = f"The {part} is worn past its best, by our estimate; inspect it before the next flight."
             if part in ledger.failed:
                 message = f"{part} is recorded as failed; replace it before the next flight."
             evidence = {"reliability": estimate.reliability, "working": estimate.working}

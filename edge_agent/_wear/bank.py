@@ -105,7 +105,8 @@ class Bank:
         course = forms.condition(
             self.rows[row].mechanism.form, self.sign[row], self.start[row], self.exponent[row], exposure
         )
-        return course + wandered * self._wander[row]
+        course += wandered * self._wander[row]
+        return course
 
     def resampled(self, index: Indices, wander: Floats, wander_at_failure: Floats) -> "Bank":
         """With each row's draws chosen by `index`, and its parameter moved off their courses. Not for `rates`."""

@@ -1,6 +1,6 @@
 """Prometheus metrics."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 from prometheus_client import generate_latest
@@ -10,7 +10,7 @@ from prometheus_client.registry import Collector
 from precompute_server._fleet.checks import mapping, number
 from precompute_server._web.verdict import ORDER
 
-_GAUGES = {
+_GAUGES: dict[str, tuple[str, Callable[[dict[str, Any]], object]]] = {
     "online": ("1 if live health is arriving", lambda row: int(row["liveness"] == "online")),
     "heard_age_seconds": ("Since live health last arrived", lambda row: row["heard_s_ago"]),
     "flight_hours": ("Armed time", lambda row: row["flight_hours"]),

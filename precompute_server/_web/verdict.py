@@ -1,8 +1,9 @@
 """Can it fly? From the open alarms and the chance of failing during the next flight."""
 
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
-from precompute_server._fleet.checks import Payload, mapping, number
+from precompute_server._fleet.checks import mapping, number
 from precompute_server._fleet.reader import Vehicle
 
 CAUTION_RISK, NO_GO_RISK = 0.005, 0.05
@@ -21,7 +22,7 @@ def judge(vehicle: Vehicle, alarms: list[dict[str, Any]]) -> Verdict:
     """What was last known to be wrong still counts when the vehicle is off. What was right does not."""
     health = mapping(vehicle.health)
     risk = number(mapping(health.get("next_flight")).get("risk"))
-    chance = f"a {percent(risk)} chance of a part wearing out in its next flight" if risk is not None else ""
+    chance = f"The chance of a part wearing out in its next flight is {percent(risk)}." if risk is not None else ""
     for word, severity, state, limit in (
         ("no-go", "critical", "critical", NO_GO_RISK),
         ("caution", "warning", "degraded", CAUTION_RISK),
@@ -29,7 +30,7 @@ def judge(vehicle: Vehicle, alarms: list[dict[str, Any]]) -> Verdict:
         if alarm := next((alarm for alarm in alarms if alarm["severity"] == severity), None):
             return Verdict(word, alarm["message"], alarm["number"])
         if risk is not None and risk >= limit:
-            return Verdict(word, f"It has {chance}.")
+            return Verdict(word, chance)
         if worn := [name for name, part in mapping(health.get("components")).items() if part.get("state") == state]:
             return Verdict(word, f"{', '.join(worn[:4])}: {state}.")
         if health.get("state") == state:
@@ -40,15 +41,15 @@ def judge(vehicle: Vehicle, alarms: list[dict[str, Any]]) -> Verdict:
         return Verdict("unknown", f"{_UNHEARD[vehicle.liveness]}; no alarm was open when it was last heard.")
     if health.get("state") != "ok":
         return Verdict("unknown", "Its agent is online, but gets no sensor data from the autopilot.")
-    return Verdict("go", f"No alarm is open, and it has {chance}." if chance else "No alarm is open.")
+    return Verdict("go", f"No alarm is open. {chance}".strip())
 
 
 def percent(chance: float) -> str:
     """Nothing here is known well enough to claim less than this."""
-    return "less than 0.01 %" if chance < 1e-4 else f"{100 * chance:.2g} %" if chance < 0.99 else "near 100 %"
+    return "under 0.01 %" if chance < 1e-4 else f"{100 * chance:.2g} %" if chance < 0.99 else "near 100 %"
 
 
-def due_first(health: Payload) -> dict[str, Any] | None:
+def due_first(health: Mapping[str, Any]) -> dict[str, Any] | None:
     parts = mapping(health.get("components"))
     lives = {
         name: life

@@ -94,6 +94,7 @@ def test_an_old_log_has_hundredths_and_numbered_imus():
 
 
 def wear(samples, folder, **ratings):
+    folder.mkdir()
     keeper = Keeper(State(folder), shipped_table(), Config(ratings=Ratings(**ratings)), live=False)
     keeper.monitor.feed(samples)
     keeper.drain()

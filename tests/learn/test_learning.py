@@ -164,7 +164,8 @@ def test_hours_that_a_part_came_with_are_no_proof_of_a_long_life():
 
 
 def test_a_dask_cluster_gives_the_same_lesson():
-    distributed = pytest.importorskip("distributed")
+    import distributed
+
     options = {"n_workers": 1, "processes": False, "protocol": "tcp", "host": "127.0.0.1", "dashboard_address": None}
     http = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
     with (

@@ -82,7 +82,6 @@ def test_what_cannot_be_counted_is_reported(tmp_path):
 
 
 def test_structure_links_the_alarms_that_come_together(tmp_path, capsys):
-    pytest.importorskip("pyagrum")
     keep(tmp_path, *(flight(n, *["imu", "frame"] * (n % 3 == 0), *["radio"] * (n % 2)) for n in range(120)))
     assert main(["structure", "--state", str(tmp_path), "--json"]) == 0
     assert json.loads(capsys.readouterr().out)["undirected"] == [["frame", "imu"]]

@@ -120,7 +120,8 @@ def test_the_printed_system_row_follows_from_a_weight_of_a_quarter(solve):
 
 @pytest.mark.parametrize("seed", range(12))
 def test_random_networks_agree_with_pyagrum(solve, seed):
-    gum = pytest.importorskip("pyagrum")
+    import pyagrum as gum
+
     random, peer, text, sizes = np.random.default_rng(seed), gum.BayesNet(), "", {}
     for name in "abcdefg":
         parents = [str(parent) for parent in random.permutation(list(sizes))[: random.integers(4)]]

@@ -7,7 +7,6 @@ import pytest
 
 from precompute_server._cli import main
 
-pytest.importorskip("pyagrum")
 TRUE_ARCS = [["bearing", "noise"], ["dust", "bearing"], ["heat", "bearing"]]
 
 

@@ -199,7 +199,9 @@ class CommandCheck(RelationCheck):
         return self.least_change() + self._setting("sigmas") * noise
 
     def sentence(self, motor: int, change: float) -> str:
-        return f"Motor {motor} has lost thrust and needs {change:.0%} more throttle; check its propeller and motor."
+        return (
+            f"Motor {motor} has lost thrust and needs {change:.0%} more throttle; check its propeller, motor and ESC."
+        )
 
     def indicators(self, rows: list[Shares]) -> list[Indicator]:
         """Also notes the vehicle's balance, which is no fault."""

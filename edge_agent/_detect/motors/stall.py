@@ -129,7 +129,7 @@ class StallCheck(Check):
         if blocked and not any(a["kind"] == "rotor_blocked" and a["flight"] == self.context.flight for a in alarms):
             suspects = sorted(index + 1 for what, index in self._since if what == "blocked")
             component = arm(suspects[0]) if len(suspects) == 1 else "propulsion"
-            message = f"Rotor {' and '.join(map(str, suspects))} cannot turn and is drawing current. Disarm now."
+            message = f"Rotor {' and rotor '.join(map(str, suspects))} cannot turn, while drawing current. Disarm now."
             evidence = {
                 "motors": suspects,
                 "current_a": max(blocked.values()),

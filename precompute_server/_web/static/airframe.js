@@ -20,10 +20,10 @@ export function airframe(components) {
   const arms = Array.from({ length: count }, (_, index) => {
     const angle = ((count === 4 ? QUAD_X_DEGREES[index] : (360 * index) / count) * Math.PI) / 180;
     const at = (distance) => [Math.round(distance * Math.sin(angle)), Math.round(-distance * Math.cos(angle))];
-    const [[cx, cy], esc, motor] = [at(200), at(114), index + 1];
+    const [[cx, cy], esc, motor] = [at(200), at(108), index + 1];
     return [
       svg("line", { x1: 0, y1: 0, x2: cx, y2: cy }),
-      part(components, `propeller.${motor}`, svg("circle", { cx, cy, r: radius }), `propeller ${motor}`, [cx, cy - 0.66 * radius]),
+      part(components, `propeller.${motor}`, svg("circle", { cx, cy, r: radius }), `prop ${motor}`, [cx, cy - 0.72 * radius]),
       part(components, `rotor.${motor}`, svg("circle", { cx, cy, r: radius / 2 }), `rotor ${motor}`, [cx, cy]),
       part(components, `esc.${motor}`, box(esc, 54, 20), `ESC ${motor}`, esc),
     ];

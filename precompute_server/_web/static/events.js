@@ -29,10 +29,10 @@ function evidenceCard(event) {
   const pairs = Object.entries(figures).filter(([, value]) => value !== null && typeof value !== "object");
   const plottable = Array.isArray(series?.t) && Array.isArray(series?.value) && series.t.length > 1;
   const area = plottable && plotArea("The evidence");
-  const node = card("Evidence", area, facts(pairs.map(([name, value]) => [capital(spaced(name)), isNumber(value) ? figure(value, 3) : String(value)])),
+  const node = card("Evidence", plottable && note(capital(String(series.label))), area, facts(pairs.map(([name, value]) => [capital(spaced(name)), isNumber(value) ? figure(value, 3) : String(value)])),
     !plottable && !pairs.length && note("This event carries no figures."));
   const paint = () => plottable && draw(area, [line(series.label, series.t.map((t) => t - event.t), series.value.map(Number), 0)],
-    { x: "Seconds from the alarm", y: capital(String(series.label)), legend: false, shapes: [rule("x", 0, "alarm", RED)] });
+    { x: "Seconds from the alarm", y: "", legend: false, shapes: [rule("x", 0, "alarm", RED)] });
   return [node, paint];
 }
 

@@ -47,7 +47,7 @@ function gainsCard(id) {
 }
 
 function whatIfCard(id, factors) {
-  const menu = (number) => [field(`Condition ${number}`, select(`factor${number}`, [["", "As usual"], ...factorOptions(factors)])), field("Value", numberInput(`value${number}`))];
+  const menu = (number) => el("div", { class: "pair" }, field(`Condition ${number}`, select(`factor${number}`, [["", "As usual"], ...factorOptions(factors)])), field("Value", numberInput(`value${number}`)));
   async function ask(values) {
     const stated = [1, 2].filter((n) => values[`factor${n}`] && values[`value${n}`]).map((n) => [values[`factor${n}`], values[`value${n}`]]);
     const mission = await get(["vehicles", id, "what-if"], { hours: values.hours ?? 1, ...Object.fromEntries(stated) });
@@ -56,12 +56,12 @@ function whatIfCard(id, factors) {
       mission.beyond_table.length > 0 && el("p", { class: "error" }, `Beyond the table, so the risk is understated: ${mission.beyond_table.map(spaced).join(", ")}.`),
       table(["Part", "Risk", "Life afterwards", "Rests on"], rows)];
   }
-  return card("What if: a planned mission", form([field("Flight hours", numberInput("hours", 2)), menu(1), menu(2)], "Assess", ask, { atOnce: true }));
+  return card("What if: a planned mission", form([menu(1), menu(2), field("Flight hours", numberInput("hours", 2))], "Assess", ask, { atOnce: true }));
 }
 
 function planCard(id) {
   async function plan({ risk, ...rest }) {
-    const found = await get(["vehicles", id, "plan"], { ...rest, risk_limit: (risk ?? 1) / 100 });
+    const found = await get(["vehicles", id, "plan"], { ...rest, risk_limit: (risk ?? 0.1) / 100 });
     const name = (policy) => `${POLICIES[policy.name]}${policy.name === "fixed_interval" ? `, every ${figure(found.interval_hours)} h` : ""}`;
     const policies = found.policies.map((policy) => [name(policy), figure(policy.expected_cost), figure(policy.expected_failures), percent(policy.worst_flight_risk)]);
     const steps = found.replacements.slice(0, 10).map((step) => [step.at_hours > 0 ? `in ${figure(step.at_hours)} h` : "now", step.part, figure(step.cost, 3), basisTag(step.basis)]);
@@ -70,7 +70,7 @@ function planCard(id) {
         found.replacements.length > 10 && note(`And ${found.replacements.length - 10} more.`)),
       table(["Policy", "Expected cost", "Failures", "Worst flight"], policies)), found.notes.map((text) => note(text))];
   }
-  const controls = [field("Over, hours", numberInput("horizon_hours", 200)), field("Risk per flight, %", numberInput("risk", 1)),
+  const controls = [field("Over, hours", numberInput("horizon_hours", 200)), field("Risk per flight, %", numberInput("risk", 0.1)),
     field("Flight length, hours", numberInput("flight_hours", 0.5)), field("Cost of a failure", numberInput("failure_cost"))];
   return card("Replacement plan", form(controls, "Plan", plan, { atOnce: true }));
 }
@@ -104,7 +104,7 @@ export function maintenanceView(root, chosen, part) {
     const menu = select("vehicle", vehicles.map((vehicle) => vehicle.id).sort(), name, (event) => (location.hash = href("maintenance", event.target.value)));
     menu.setAttribute("aria-label", "Vehicle");
     put(root, el("div", { class: "row" }, el("h1", {}, "Maintenance"), menu, el("a", { class: "button push", href: href("vehicle", name) }, "Vehicle")),
-      alarms, recordCard(name, mechanisms, part, station, orders), analyses);
+      alarms, recordCard(name, mechanisms, part ?? vehicles.find((vehicle) => vehicle.id === name)?.due_first?.part, station, orders), analyses);
     id = name;
   }
 

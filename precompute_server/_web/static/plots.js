@@ -21,7 +21,7 @@ export async function draw(area, traces, { x, y, yaxis = {}, shapes = [], legend
   const axis = (title) => ({ title: { text: literal(title), standoff: 8 }, gridcolor: "#edf0f3", zeroline: false, automargin: true });
   const layout = {
     font: { family: "system-ui, sans-serif", size: 12, color: "#5b6875" },
-    margin: { l: 50, r: 12, t: 10, b: 40 },
+    margin: { l: 50, r: 12, t: 24, b: 40 },
     xaxis: axis(x),
     yaxis: { ...axis(y), ...yaxis },
     showlegend: legend,

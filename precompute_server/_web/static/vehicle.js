@@ -26,7 +26,7 @@ function parts(vehicle) {
   const components = Object.fromEntries(Object.entries(vehicle.health?.components ?? {}).map(([name, part]) => [name, current(part)]));
   const rows = Object.entries(components).map(([name, part]) => [name, badge(part.state), life(part), lifeBar(part), basisTag(part.basis)]);
   return [
-    card("Airframe", note("A diagram: your frame may place its motors differently."), airframe(components), note("✓ OK   ! degraded   ✕ critical   ? unknown")),
+    card("Airframe", note("A diagram: your frame may place its motors differently."), airframe(components), el("div", { class: "row" }, ["ok", "degraded", "critical", "unknown"].map((state) => badge(state)))),
     card("Remaining life", note("Flight hours, with the 90 % interval. Hatched and italic lives rest on assumptions alone."),
       table(["Part", "State", "Life left", "1 h to 30,000 h", "Rests on"], rows, "compact")),
   ];

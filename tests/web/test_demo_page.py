@@ -1,0 +1,39 @@
+from playwright.sync_api import expect
+
+from precompute_server._demo.session import open_demo
+from tests.support.browser import browser
+
+PATIENCE_MS = 120_000
+
+
+def test_from_the_fleet_to_the_fault_its_cause_and_a_replacement():
+    with open_demo(speed=8) as demo, browser() as visit:
+        page, rotor = visit.page, f"rotor.{demo.faulty_motor}"
+        page.set_default_timeout(PATIENCE_MS)
+        expect.set_options(timeout=PATIENCE_MS)
+        page.goto(demo.url)
+        expect(page.get_by_text("Simulated data")).to_be_visible()
+        faulty = page.locator(f"[data-vehicle='{demo.faulty_vehicle}']")
+        expect(faulty).to_contain_text(f"Motor {demo.faulty_motor} draws")
+        expect(faulty).to_contain_text("Caution")
+        expect(page.locator(f"[data-vehicle='{demo.healthy_vehicle}']")).to_contain_text("✓ Go")
+        expect(page.locator(f"[data-vehicle='{demo.worn_vehicle}']")).to_contain_text("measured")
+
+        faulty.get_by_role("link", name=demo.faulty_vehicle).click()
+        expect(page.locator(f"[data-part='{rotor}']")).to_contain_text("! rotor")
+        expect(page.locator(".js-plotly-plot")).to_have_count(3)
+        page.get_by_role("link", name="Details").first.click()
+        expect(page.locator(".cause").first).to_contain_text(f"bearing {rotor}")
+        page.get_by_role("button", name="It failed").click()
+        expect(page.get_by_text("Done: spin by hand, failed.")).to_be_visible()
+
+        page.get_by_role("link", name="Record a replacement").click()
+        expect(page.locator("select[name=part]")).to_have_value(rotor)
+        page.get_by_role("button", name="Record").click()
+        expect(page.locator(".order").first).to_contain_text("Applied")
+        page.get_by_role("link", name="Fleet").click()
+        expect(faulty).to_contain_text("✓ Go")
+
+        page.get_by_role("link", name="Tables").click()
+        expect(page.get_by_text("Learnt from the fleet").first).to_be_visible()
+        assert visit.problems == []
