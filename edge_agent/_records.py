@@ -49,9 +49,9 @@ class Record(NamedTuple):
         worn = f", with {self.hours:g} h on it" if self.hours else ""
         reading = f": {self.mechanism} is at {self.value:g}" if self.value is not None else ""
         said = {
-            "replaced": f"{self.part} was replaced{worn}",
-            "failed": f"{self.part} has failed",
-            "inspected": f"{self.part} was inspected{reading}",
+            "replaced": f"The {self.part} was replaced{worn}",
+            "failed": f"The {self.part} has failed",
+            "inspected": f"The {self.part} was inspected{reading}",
             "pack": f"Pack {self.pack} was fitted{worn}" if self.pack else "A pack with no id was fitted",
         }[self.action]
         if self.past is not None:

@@ -34,12 +34,14 @@ class TrajectoryCheck:
         expected = _median_lives(ledger, ledger.expected_rates)
         for part, life, usual in zip(ledger.bank.parts, present, expected, strict=True):
             if life < usual * self._context.settings.trajectory_ratio:
-                message = f"At this stress {part} would last about {life:.2g} h, against {usual:.0f} h expected."
+                message = f"At this stress the {part} would last about {life:.2g} h, against {usual:.0f} h expected."
                 severity: Severity = "warning" if life < self._context.settings.trajectory_warning_hours else "info"
                 evidence = {"life_hours": life, "expected_hours": usual}
                 self._alarms.raise_(Finding("trajectory", part, severity, message, evidence, "stress"))
             elif life > 2 * usual * self._context.settings.trajectory_ratio:
-                self._alarms.clear("trajectory", part, f"The stress on {part} has eased.", "stress", life_hours=life)
+                self._alarms.clear(
+                    "trajectory", part, f"The stress on the {part} has eased.", "stress", life_hours=life
+                )
 
 
 def check_wear(ledger: Ledger, alarms: Alarms) -> None:
@@ -47,11 +49,11 @@ def check_wear(ledger: Ledger, alarms: Alarms) -> None:
         if estimate.state != "ok":
             message = f"The {part} is worn past its best, by our estimate; inspect it before the next flight."
             if part in ledger.failed:
-                message = f"{part} is recorded as failed; replace it before the next flight."
+                message = f"The {part} is recorded as failed; replace it before the next flight."
             evidence = {"reliability": estimate.reliability, "working": estimate.working}
             alarms.raise_(Finding("worn", part, "warning", message, evidence))
         elif estimate.working > 0.7 and estimate.reliability > 0.95:
-            alarms.clear("worn", part, f"The estimated wear of {part} is low again.")
+            alarms.clear("worn", part, f"The estimated wear of the {part} is low again.")
 
 
 def check_matching(ledger: Ledger, context: Context) -> None:
@@ -64,20 +66,22 @@ def check_matching(ledger: Ledger, context: Context) -> None:
         surely = life < usual * settings.ageing_ratio and high < usual
         if surely or low < usual_low * settings.trajectory_ratio:
             left = f"about {life:.2g}" if surely else f"perhaps only {low:.2g}"
-            message = f"{part} is ageing faster than expected: {left} h are left, against {usual:.0f} h."
+            message = f"The {part} is ageing faster than expected: {left} h are left, against {usual:.0f} h."
             severity: Severity = "warning" if low < settings.trajectory_warning_hours else "info"
             evidence: dict[str, Any] = {"life_hours": life, "p05_hours": low, "expected_hours": usual}
             alarms.raise_(Finding("trajectory", part, severity, message, evidence, "ageing"))
         elif life >= usual * (1 + settings.ageing_ratio) / 2 and low >= usual_low * settings.ageing_ratio:
-            alarms.clear("trajectory", part, f"{part} is ageing as expected.", "ageing")
+            alarms.clear("trajectory", part, f"The {part} is ageing as expected.", "ageing")
         if unfitted := [
             ledger.bank.rows[row].mechanism.name for row in ledger.rows_of(part) if row in posterior.unfitted
         ]:
-            message = f"No trajectory in the table fits what {part} has shown, so its life is a rough extrapolation."
+            message = (
+                f"No trajectory in the table fits what the {part} has shown, so its life is a rough extrapolation."
+            )
             evidence = {"mechanisms": unfitted, "table": ledger.bank.table.digest}
             alarms.raise_(Finding("no_trajectory_fits", part, "info", message, evidence))
         else:
-            alarms.clear("no_trajectory_fits", part, f"The table fits {part} again.")
+            alarms.clear("no_trajectory_fits", part, f"The table fits the {part} again.")
 
 
 def _median_lives(ledger: Ledger, rates: Floats) -> list[float]:

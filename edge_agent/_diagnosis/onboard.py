@@ -12,6 +12,8 @@ def explain(alarm: dict[str, Any], diagnoser: Diagnoser, context: Context, ledge
     test = symptoms.alarm_test(alarm)
     if test not in diagnoser.model.matrix.tests or alarm["severity"] == "info":
         return None
+    if context.upset and test == "motor_stopped":  # The ground stops propellers too, and the model does not know that.
+        return None
     motor = symptoms.suspect_motor(alarm["component"], context.symptoms)
     others = [
         other

@@ -20,10 +20,10 @@ def service(record: Record, memory: Memory, alarms: Alarms, old_pack: str | None
 
     if record.action == "inspected":
         alarms.clear_all(
-            lambda alarm: concerns(alarm) and alarm["kind"] not in _FROM_WEAR, f"{record.part} was inspected."
+            lambda alarm: concerns(alarm) and alarm["kind"] not in _FROM_WEAR, f"The {record.part} was inspected."
         )
     elif record.action == "replaced":
-        alarms.clear_all(concerns, f"{record.part} was replaced.")
+        alarms.clear_all(concerns, f"The {record.part} was replaced.")
         for component in (record.part, *([f"propulsion.{motor}"] if motor else [])):
             memory.baselines.pop(component, None)
     elif record.action == "pack" and (record.pack != old_pack or not record.pack):

@@ -17,6 +17,16 @@ _PATIENCE_S = 20.0
 _SHUTDOWN_S = 3.0
 
 
+class _Subscriptions(dict[str, object]):
+    """amqtt awaits while it walks its subscriptions, and drops a new client if another subscribes just then."""
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(list(self.keys()))
+
+    def items(self) -> list[tuple[str, object]]:  # type: ignore[override]
+        return list(super().items())
+
+
 def _free_port() -> int:
     with socket.socket() as probe:
         probe.bind((_HOST, 0))
@@ -33,6 +43,7 @@ async def _serve(started: Future[int], stop: threading.Event) -> None:
             }
         )
         await broker.start()
+        broker._subscriptions = _Subscriptions()
     except Exception as error:
         started.set_exception(error)
         return

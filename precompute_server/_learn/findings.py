@@ -20,7 +20,9 @@ _EDGE = 0.1
 
 def is_informed(verdict: Verdict) -> bool:
     """The data narrowed or moved the prior, and cover real wear rather than a trend in a few short flights."""
-    worn = verdict.course.used.sum() >= _LEAST_LIVES_USED or verdict.blamed >= _FEWEST_FAILURES
+    # Lives are counted at the prior's pace, so parts that surely age faster have used more of theirs.
+    speed = min(np.quantile(verdict.populations[e].grid_draws(400)[:, 0], 0.05) for e in verdict.mix())
+    worn = verdict.course.used.sum() * max(np.exp(speed), 1) >= _LEAST_LIVES_USED or verdict.blamed >= _FEWEST_FAILURES
     information = sum(share * verdict.populations[e].information() for e, share in verdict.mix().items())
     return bool(worn and information >= _LEAST_INFORMATION)
 

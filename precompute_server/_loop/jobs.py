@@ -1,7 +1,6 @@
 """The heavy work, which runs in a process of its own and reads the fleet for itself."""
 
 import hashlib
-import signal
 from contextlib import closing
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -23,11 +22,6 @@ class Result(NamedTuple):
     @property
     def digest(self) -> str | None:
         return hashlib.sha256(self.data).hexdigest() if self.data else None
-
-
-def ignore_interrupts() -> None:
-    """Ctrl-C reaches every process of the terminal. The server ends this one."""
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
 
 
 def learn_job(folder: Path, prior: bytes, incumbent: bytes | None, scheduler: str | None) -> Result:

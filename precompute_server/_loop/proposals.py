@@ -90,8 +90,8 @@ class Proposals:
                 f"no table number {number} is waiting for approval; list them with `ground-station approve`"
             )
 
-    def note_pushed(self, number: int) -> None:
-        self._db.execute("UPDATE proposals SET status = 'pushed' WHERE id = ?", [number])
+    def settle(self, number: int, status: str) -> None:
+        self._db.execute("UPDATE proposals SET status = ? WHERE id = ?", [status, number])
 
     def mark(self, name: str) -> str | None:
         """Marks remember what work has been done, so that a restart does not repeat it."""

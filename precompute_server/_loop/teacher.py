@@ -4,9 +4,11 @@ import hashlib
 import logging
 import math
 import multiprocessing
+import signal
 import time
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
+from multiprocessing import resource_tracker
 from multiprocessing.pool import AsyncResult, Pool
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -43,8 +45,17 @@ class _Job(NamedTuple):
 def _work(name: str, *arguments: Any) -> Any:
     from precompute_server._loop import jobs
 
-    jobs.ignore_interrupts()
     return getattr(jobs, name)(*arguments)
+
+
+def _new_worker() -> Pool:
+    """Ctrl-C reaches every process of the terminal, but the server ends this one, so it inherits a blocked signal."""
+    resource_tracker.ensure_running()  # Starting that would unblock it.
+    mask = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
+    try:
+        return multiprocessing.get_context("spawn").Pool(1)
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, mask)
 
 
 class Teacher:
@@ -75,7 +86,7 @@ class Teacher:
         if not self._running:
             self._queue = self._queue or list(self._plan(now))
             if self._queue:
-                job, pool = self._queue.pop(0), multiprocessing.get_context("spawn").Pool(1)
+                job, pool = self._queue.pop(0), _new_worker()
                 self._running = (pool, pool.apply_async(_work, (job.name, self._folder, *job.arguments)), job, now)
 
     def close(self) -> None:
@@ -140,11 +151,17 @@ class Teacher:
             )
             name, mark = f"extended {vehicle.id}", repr((health.get("table"), beyond, [e.number for e in unfitted]))
             if mark != self._proposals.mark(name) and (data := self.table_bytes(str(health.get("table")))):
-                yield _Job("extend_job", (vehicle.id, data), partial(self._propose, vehicle.id, name=name, mark=mark))
+                yield _Job(
+                    "extend_job",
+                    (vehicle.id, data),
+                    partial(self._propose, vehicle.id, name=name, mark=mark, base=str(health.get("table"))),
+                )
 
-    def _propose(self, vehicle: str | None, result: Any, name: str, mark: str) -> None:
+    def _propose(self, vehicle: str | None, result: Any, name: str, mark: str, base: str | None = None) -> None:
+        """`base` is the table that was extended. One that is no kin of our prior begins a family of its own."""
+        prior = self._prior if base is None or base in self._family(self._prior) else base
         status = "held" if not result.data else "approved" if self._teaching.automatic else "waiting"
-        self._proposals.add(vehicle, self._prior, result.digest, status, result.report, result.data)
+        self._proposals.add(vehicle, prior, result.digest, status, {**result.report, "base": base}, result.data)
         self._proposals.set_mark(name, mark)
         if status == "waiting":
             _log.warning("table %s is waiting for approval; see `ground-station approve`", result.digest[:12])
@@ -157,17 +174,20 @@ class Teacher:
                 order = self._distributor.order(vehicle, body)
                 self._proposals.set_mark(f"pack {vehicle}", f"{mark} {order} {body['as_of']}")
 
+    def _family(self, prior: str) -> set[str | None]:
+        return {prior, *(other.digest for other in self._proposals.all("pushed") if other.prior == prior)}
+
     def _push(self, proposal: Proposal) -> None:
-        family = {
-            self._prior,
-            *(other.digest for other in self._proposals.all("pushed") if other.prior == proposal.prior),
-        }
+        tables, busy = self._family(proposal.prior), set()
+        if proposal.vehicle:  # An extension must not undo a table that the vehicle has had, or been sent, since.
+            tables = {proposal.report["base"]}
+            busy = {letter["vehicle"] for letter in self._distributor.pending() if letter["kind"] == "release"}
+        statuses = {vehicle.id: mapping(vehicle.status) for vehicle in self._fleet.vehicles(0, proposal.vehicle)}
         vehicles = [
-            vehicle.id
-            for vehicle in self._fleet.vehicles(0, proposal.vehicle)
-            if mapping(vehicle.status).get("takes_updates")
-            and (proposal.vehicle or mapping(vehicle.status).get("table") in family)
+            name
+            for name, said in statuses.items()
+            if said.get("takes_updates") and said.get("table") in tables and name not in busy
         ]
-        if data := self.table_bytes(str(proposal.digest)):
+        if vehicles and (data := self.table_bytes(str(proposal.digest))):
             self._distributor.release(data, vehicles)
-        self._proposals.note_pushed(proposal.id)
+        self._proposals.settle(proposal.id, "pushed" if vehicles else "superseded")

@@ -5,7 +5,8 @@ import { RED, draw, line, plotArea, rule } from "./plots.js";
 import { badge, capital, figure, isNumber, percent, shareBar, spaced, when } from "./words.js";
 
 const tone = (event) => (event.state === "cleared" ? "cleared" : event.severity);
-const moment = (event) => when(isNumber(event.time) ? event.time : event.received);
+const timeOf = (event) => (isNumber(event.time) ? event.time : event.received);
+const moment = (event) => when(timeOf(event));
 const standing = (event) => (event.open ? "open" : event.replayed ? "from a log" : event.notice || event.state === "cleared" ? "" : "closed");
 
 export function eventsView(root, vehicle) {
@@ -16,9 +17,9 @@ export function eventsView(root, vehicle) {
 
   async function update() {
     const { events } = await get(["events"], { vehicle: vehicle ?? "", open: filter.value });
-    const rows = events.map((event) => [moment(event), el("span", { class: "nowrap" }, link(["vehicle", event.vehicle], event.vehicle)), badge(tone(event)),
+    const rows = events.sort((a, b) => timeOf(b) - timeOf(a)).map((event) => [moment(event), el("span", { class: "nowrap" }, link(["vehicle", event.vehicle], event.vehicle)), badge(tone(event)),
       event.component, link(["event", event.number], event.message || spaced(event.kind)), el("span", { class: "nowrap" }, standing(event))]);
-    refresh(list, rows.length ? el("section", { class: "card" }, table(["When", "Vehicle", "Severity", "Part", "What", ""], rows), note("The latest to arrive, at most 200."))
+    refresh(list, rows.length ? el("section", { class: "card" }, table(["When", "Vehicle", "Severity", "Part", "What", ""], rows), note("At most the last 200 to arrive."))
       : empty(filter.value ? "No event is open" : "No events yet", note("Alarms, maintenance records and table updates appear here.")));
   }
   return update;

@@ -43,7 +43,7 @@ function gainsCard(id) {
     return [el("p", {}, `As it is, the chance of a part wearing out within ${figure(gains.horizon_hours, 3)} h is ${percent(1 - gains.reliability)}.`),
       rows.length ? table(["Renew", "Reliability", "Cost", "Gain for the cost", "Rests on"], rows) : note("No renewal would make a difference that soon.")];
   }
-  return card("What to renew first", form(field("Looking ahead, hours", numberInput("horizon_hours", 25)), "Rank", rank, { atOnce: true }));
+  return card("What to renew first", form(field("Looking ahead, hours", numberInput("horizon_hours", 10)), "Rank", rank, { atOnce: true }));
 }
 
 function whatIfCard(id, factors) {
@@ -64,10 +64,11 @@ function planCard(id) {
     const found = await get(["vehicles", id, "plan"], { ...rest, risk_limit: (risk ?? 0.1) / 100 });
     const name = (policy) => `${POLICIES[policy.name]}${policy.name === "fixed_interval" ? `, every ${figure(found.interval_hours)} h` : ""}`;
     const policies = found.policies.map((policy) => [name(policy), figure(policy.expected_cost), figure(policy.expected_failures), percent(policy.worst_flight_risk)]);
-    const steps = found.replacements.slice(0, 10).map((step) => [step.at_hours > 0 ? `in ${figure(step.at_hours)} h` : "now", step.part, figure(step.cost, 3), basisTag(step.basis)]);
+    const again = (step) => found.replacements.filter((other) => other.part === step.part);
+    const steps = found.replacements.filter((step) => again(step)[0] === step).map((step) =>
+      [step.at_hours > 0 ? `in ${figure(step.at_hours)} h` : "now", step.part, again(step).length, figure(step.cost, 3), basisTag(step.basis)]);
     return [el("div", { class: "two" },
-      el("div", {}, steps.length ? table(["When", "Replace", "Cost", "Rests on"], steps) : el("p", {}, "Nothing needs replacing in that time."),
-        found.replacements.length > 10 && note(`And ${found.replacements.length - 10} more.`)),
+      el("div", {}, steps.length ? table(["First", "Replace", "Times", "Cost each", "Rests on"], steps) : el("p", {}, "Nothing needs replacing in that time.")),
       table(["Policy", "Expected cost", "Failures", "Worst flight"], policies)), found.notes.map((text) => note(text))];
   }
   const controls = [field("Over, hours", numberInput("horizon_hours", 200)), field("Risk per flight, %", numberInput("risk", 0.1)),

@@ -27,7 +27,7 @@ function parts(vehicle) {
   const rows = Object.entries(components).map(([name, part]) => [name, badge(part.state), life(part), lifeBar(part), basisTag(part.basis)]);
   return [
     card("Airframe", note("A diagram: your frame may place its motors differently."), airframe(components), el("div", { class: "row" }, ["ok", "degraded", "critical", "unknown"].map((state) => badge(state)))),
-    card("Remaining life", note("Flight hours, with the 90 % interval. Hatched and italic lives rest on assumptions alone."),
+    card("Remaining life", note("Flight hours, with the 90 % interval. Hatched and italic lives rest on assumptions alone. They count wear only, not a fault that has raised an alarm."),
       table(["Part", "State", "Life left", "1 h to 30,000 h", "Rests on"], rows, "compact")),
   ];
 }
