@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.ready
 
-.PHONY: demo test lint table
+.PHONY: demo test lint table bench
 
 demo: $(READY)
 	$(BIN)/ground-station demo
@@ -19,6 +19,15 @@ lint: $(READY)
 # Run after changing the shipped model; a test fails until the two match.
 table: $(READY)
 	$(BIN)/ground-station build precompute_server/_model/quadcopter.toml -o edge_agent/_table/quadcopter.sqlite
+
+# The peers bring pandas, which sqlite-utils would load into every agent, so they get an environment of their own.
+bench: $(READY) .venv-bench/.ready
+	PEER_PYTHON=.venv-bench/bin/python $(BIN)/python -m benchmarks.speed
+
+.venv-bench/.ready: pyproject.toml constraints.txt
+	$(PYTHON) -m venv .venv-bench
+	.venv-bench/bin/pip install --quiet --disable-pip-version-check -c constraints.txt -e ".[bench]"
+	touch $@
 
 $(READY): pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv

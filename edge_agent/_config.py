@@ -27,6 +27,8 @@ class Config:
     json_payloads: bool = False
     broker_acknowledges: bool = False
     """The broker's acknowledgement empties the outbox, for those who run no ground server."""
+    compact_health: bool = False
+    health_every_s: int = 1
     outbox_bytes: int = 32 << 20
     pilot_texts: bool = False
 
@@ -35,13 +37,16 @@ def read_config(path: Path | None) -> Config:
     if path is None:
         return Config()
     top = read_toml(path).only("vehicle", "ratings", "sources", "csv", "mqtt", "pilot")
-    mqtt = top.section("mqtt").only("encoding", "acknowledged_by", "outbox_mib")
+    mqtt = top.section("mqtt").only("encoding", "acknowledged_by", "outbox_mib", "health", "health_every_s")
     return Config(
         bridge=_bridge(top.section("vehicle"), read_mapping(top.section("csv"))),
         sources=tuple(map(_source, top.section_list("sources"))),
         ratings=_ratings(top.section("ratings")),
         json_payloads=mqtt.choice("encoding", ("msgpack", "json"), "msgpack") == "json",
         broker_acknowledges=mqtt.choice("acknowledged_by", ("ground", "broker"), "ground") == "broker",
+        compact_health=mqtt.choice("health", ("full", "compact"), "full") == "compact",
+        # The ground takes ten seconds without health for silence.
+        health_every_s=mqtt.integer("health_every_s", 1, low=1, high=5),
         outbox_bytes=int(mqtt.number("outbox_mib", 32, low=0.1, high=4096) * (1 << 20)),
         pilot_texts=top.section("pilot").only("statustext").flag("statustext"),
     )

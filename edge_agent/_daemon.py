@@ -11,6 +11,7 @@ from edge_agent._config import Config
 from edge_agent._describe import describe_event
 from edge_agent._detect.alarms import Finding, Severity
 from edge_agent._messages import decode, encode, topic
+from edge_agent._monitor.health import compact
 from edge_agent._mqtt.broker import Broker
 from edge_agent._mqtt.connection import Connected, Connection, Delivered, Received
 from edge_agent._mqtt.courier import Courier
@@ -49,6 +50,7 @@ class Daemon:
         self._keeper, self._monitor = guard.keeper, guard.keeper.monitor
         self._pilot, self._window = PilotTexts(), Window(folder)
         self._announced: dict[str, Any] = {}
+        self._state_sent = ""
         self._problem: str | None = None
         self._connection = Connection(
             broker,
@@ -186,7 +188,9 @@ class Daemon:
                 self._connection.renew()
         for message in messages:
             if message.topic == "health":
-                self._send_health(self._with_outbox(message.payload))
+                news = message.payload["state"] != self._state_sent
+                if news or int(message.payload["t"]) % self._config.health_every_s == 0:
+                    self._send_health(self._with_outbox(message.payload))
             elif message.topic == "event":
                 self._pilot.hear(message.payload)
                 with contextlib.suppress(OSError):  # The log may be on the same full disk.
@@ -199,7 +203,11 @@ class Daemon:
         return {**health, "outbox": self._keeper.outbox_counts()}
 
     def _send_health(self, health: dict[str, Any]) -> None:
-        self._connection.publish(topic(self.vehicle, "health"), self._encode(health), qos=0, retain=True)
+        self._state_sent, raw = (
+            health["state"],
+            self._encode(compact(health) if self._config.compact_health else health),
+        )
+        self._connection.publish(topic(self.vehicle, "health"), raw, qos=0, retain=True)
 
     def _encode(self, payload: dict[str, Any]) -> bytes:
         return encode(payload, self._config.json_payloads)

@@ -9,6 +9,7 @@ from edge_agent._wear.outlook import Estimate, Outlook
 _ORDER = ("ok", "unknown", "degraded", "critical")
 _ALARM_STATES = {"warning": "degraded", "critical": "critical"}
 _NOT_THE_VEHICLE = ("link", "agent", "autopilot")
+_COMPACT_FIELDS = ("state", "reliability", "rul_hours", "basis")
 _ARM_PARTS = ("propeller", "rotor", "esc")
 
 
@@ -51,6 +52,16 @@ def assess(
         "functions": {name: round(estimate.reliability, 7) for name, estimate in outlook.functions.items()},
         "alarms": [{key: alarm[key] for key in ("id", "kind", "component", "severity")} for alarm in alarms],
     }
+
+
+def compact(health: dict[str, Any]) -> dict[str, Any]:
+    """For a thin link: of the parts, only the one due first and those that are unwell, without their details."""
+    parts = health["components"]
+    first = min(parts, key=lambda name: parts[name]["rul_hours"]["p50"])
+    kept = [name for name, part in parts.items() if name == first or part["state"] in _ALARM_STATES.values()]
+    components = {name: {field: parts[name][field] for field in _COMPACT_FIELDS} for name in kept}
+    whole = {field: value for field, value in health.items() if field not in ("functions", "inferred", "checks_off")}
+    return whole | {"components": components, "compact": True}
 
 
 def parts_named(component: str) -> list[str]:

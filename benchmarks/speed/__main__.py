@@ -1,0 +1,22 @@
+import os
+import sys
+
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+from benchmarks.speed import engine, fleet, live, reading
+
+PARTS = {
+    "replay": reading.replay,
+    "decoding": reading.decoding,
+    "wear": engine.wear_step,
+    "live": live.at_rest,
+    "day": live.whole_day,
+    "history": engine.long_history,
+    "server": fleet.five_hundred,
+}
+
+print("| What | Rotorwatch | Peer | Target | |\n|---|---|---|---|---|")
+for name in sys.argv[1:] or PARTS:
+    for line in PARTS[name]():
+        verdict = {True: "met", False: "**missed**", None: ""}[line.met]
+        print(f"| {' | '.join(line[:4])} | {verdict} |", flush=True)

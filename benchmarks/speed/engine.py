@@ -1,0 +1,100 @@
+"""The wear engine: one step against ProgPy and plain sampling, and long histories."""
+
+import itertools
+import os
+import subprocess
+import tempfile
+import time
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from benchmarks.speed import Line, best_cpu_s, process_cpu_s
+from edge_agent._config import Config
+from edge_agent._monitor.memory import Memory
+from edge_agent._monitor.monitor import Monitor
+from edge_agent._store.keeper import Keeper
+from edge_agent._store.state import State
+from edge_agent._table.file import load
+from edge_agent._wear.ledger import Ledger
+from edge_agent._wear.signals import Segment
+from tests.support import command
+from tests.support.simulated import simulated
+
+
+def flight_segments():
+    monitor = Monitor(Ledger(load(), 4), Memory(), Config())
+    monitor.feed(simulated(seconds=600))
+    monitor.finish("log_ended")
+    return [entry for entry in monitor.drain().history if isinstance(entry, Segment)]
+
+
+def sampled_quantiles(bank, stress, exposure, random):
+    """With no table to look up: new draws of every parameter, and each term from its formula."""
+    lives = {}
+    for index, row in enumerate(bank.rows):
+        mechanism, draw = row.mechanism, random.integers(len(exposure[index]), size=len(exposure[index]))
+        log_rate = mechanism.log_rate[draw]
+        for term in mechanism.terms:
+            level = stress.get(f"{term.factor}.{row.motor}") or stress.get(term.factor)
+            factor = next(factor for factor in bank.table.factors if factor.name == term.factor)
+            value = np.maximum((level.mean if level else factor.draws[draw]) - term.onset[draw], 1e-9)
+            formula = {"power": np.log, "arrhenius": lambda x: -1 / (8.62e-5 * x), "reciprocal": lambda x: -1 / x}
+            log_rate = log_rate + term.scale[draw] * formula.get(term.curve.shape, lambda x: x)(value)
+        limit = np.abs(random.permutation(mechanism.failed.draws) - 1) ** (1 / mechanism.exponent[draw])
+        life = (limit - exposure[index]) / np.exp(
+            log_rate / mechanism.exponent[draw] + random.permutation(mechanism.scatter)
+        )
+        lives[row.part] = np.minimum(lives.get(row.part, np.inf), life)
+    return np.quantile(list(lives.values()), [0.05, 0.5, 0.95], axis=1)
+
+
+def wear_step():
+    ledger, segments = Ledger(load(), 4), itertools.cycle(flight_segments())
+    ours = best_cpu_s(lambda: (ledger.fly(next(segments)), ledger.outlook()), calls=200)
+    stress, random = ledger.bank.stress(next(segments).levels), np.random.default_rng(0)
+    sampling = best_cpu_s(lambda: sampled_quantiles(ledger.bank, stress, ledger.exposure, random), calls=20)
+    what, peer = (
+        "Wear step, reliability and life quantiles, 48 mechanisms",
+        f"plain numpy sampling: {sampling * 1e3:.1f} ms",
+    )
+    if "PEER_PYTHON" not in os.environ:
+        yield Line(what, f"{ours * 1e3:.2f} ms", f"{peer}; for ProgPy, run `make bench`")
+        return
+    theirs = float(subprocess.check_output([os.environ["PEER_PYTHON"], "-m", "benchmarks.speed.progpy_peer"]))
+    peer = f"ProgPy, 100 samples of one mechanism: {theirs * 1e3:.0f} ms; {peer}"
+    yield Line(what, f"{ours * 1e3:.2f} ms, {theirs / ours:.0f}×", peer, "300×", theirs >= 300 * ours)
+
+
+def long_history():
+    segments, table = flight_segments(), load()
+    starts, swaps = {}, {}
+    for hours in (100, 1000):
+        with tempfile.TemporaryDirectory() as folder:
+            state = State(Path(folder))
+            keeper = Keeper(state, replace(table, digest="the one before"), Config(), live=True)
+            flights = round(hours * 3600 / sum(segment.seconds for segment in segments))
+            with state.transaction():
+                state.write(keeper.monitor.memory, segments * flights, None)
+            began = time.process_time()
+            while not keeper.adopt(table):
+                pass
+            swaps[hours] = time.process_time() - began
+            keeper.save()
+            state.close()
+            starts[hours] = min(process_cpu_s(command("edge-agent", "status", "--state", folder)) for _ in range(5))
+    yield Line(
+        "Start-up with 100 and 1,000 h of history",
+        "{:.2f} s and {:.2f} s".format(*starts.values()),
+        "",
+        "flat",
+        starts[1000] < 1.2 * starts[100],
+    )
+    yield Line(
+        "Table swap with 100 and 1,000 h",
+        "{:.1f} s and {:.1f} s".format(*swaps.values()),
+        "",
+        "linear",
+        swaps[1000] < 11.5 * swaps[100],
+    )

@@ -1,0 +1,121 @@
+"""The real agent on a pseudo-terminal, publishing through Mosquitto."""
+
+import contextlib
+import itertools
+import os
+import random
+import statistics
+import tempfile
+import time
+from pathlib import Path
+
+from pymavlink.dialects.v20 import ardupilotmega
+
+from benchmarks.speed import MIB, Line, proc_field, running_cpu_s
+from edge_agent._messages import decode, encode
+from edge_agent._monitor.health import compact
+from precompute_server._simulator.scenario import Airframe, Flight
+from precompute_server._simulator.tlog import write_tlog
+from tests.support import wait_for
+from tests.support.broker import Mosquitto, Subscriber
+from tests.support.daemon import Daemon, tlog_frames
+
+RATE_HZ = 120
+WATCHED_S = 40
+LATENCY_EVENTS = 300
+
+
+@contextlib.contextmanager
+def rig(flight_s):
+    with tempfile.TemporaryDirectory(dir=Path.cwd()) as name:  # /tmp may be in memory, where writes are not counted.
+        folder = Path(name)
+        write_tlog(folder / "flight.tlog", Airframe(seed=1), Flight(seed=1, duration_s=flight_s))
+        frames = list(tlog_frames(folder / "flight.tlog"))
+        (folder / "agent.toml").write_text('[mqtt]\nacknowledged_by = "broker"')
+        broker = Mosquitto(folder)
+        listener, began = Subscriber(broker.port), time.monotonic()
+        with Daemon(broker.url, folder / "state", "--config", folder / "agent.toml") as daemon:
+            wait_for(lambda: listener.payloads("health"), "health")
+            yield daemon, listener, frames, time.monotonic() - began
+        listener.close()
+        broker.kill()
+
+
+def at_rest():
+    with rig(flight_s=WATCHED_S + 80) as (daemon, listener, frames, first_health_s):
+        pid, rate = daemon.process.pid, len(frames) / frames[-1][0]
+        speed = max(RATE_HZ / rate, 1)
+        daemon.play(((t, frame) for t, frame in frames if t < 20), speed=10)
+        began, cpu = time.monotonic(), running_cpu_s(pid)
+        daemon.play(((t, frame) for t, frame in frames if 20 <= t < 20 + WATCHED_S), speed)
+        share, mib = (running_cpu_s(pid) - cpu) / (time.monotonic() - began), proc_field(pid, "status", "VmHWM") / 1024
+        yield Line(
+            f"Live agent in flight, {rate * speed:.0f} messages/s", f"{share:.1%} of a core", "", "2 %", share <= 0.02
+        )
+        yield Line("Its peak memory", f"{mib:.1f} MiB", "", "55 MiB", mib <= 55)
+        yield Line("First health after start", f"{first_health_s:.2f} s (wall)", "", "2 s", first_health_s <= 2)
+        health = listener.payloads("health")[-1]
+        yield Line(
+            "One health report, full and compact", f"{len(encode(health)):,} and {len(encode(compact(health)))} bytes"
+        )
+        delays = _latencies(daemon, listener, [(t, frame) for t, frame in frames if t >= 20 + WATCHED_S])
+    median, worst = statistics.median(delays), statistics.quantiles(delays, n=100)[-1]
+    text = f"median {median * 1e3:.0f} ms, 99th percentile {worst * 1e3:.0f} ms (wall)"
+    yield Line(f"Deciding byte to event at a subscriber, {len(delays)} events", text, "", "100 ms", worst <= 0.1)
+
+
+def _latencies(daemon, listener, frames):
+    """Warnings from the autopilot, amid the telemetry: each is decided by its own last byte, and saved before it is sent."""
+    autopilot, chance, sent, heard = ardupilotmega.MAVLink(None, 1, 1), random.Random(0), {}, {}
+
+    def note(_, __, message):
+        if message.topic.endswith("/event") and (event := decode(message.payload))["state"] == "raised":
+            heard[event["evidence"].get("text")] = time.monotonic()
+
+    def mixed():
+        chosen, words = (
+            set(chance.sample(range(len(frames) - 200), LATENCY_EVENTS)),
+            itertools.product("abcdefg", repeat=3),
+        )
+        for number, (t, frame) in enumerate(frames):
+            yield t, frame
+            if number in chosen:
+                text = "Trouble " + "".join(next(words))
+                sent[text] = time.monotonic()
+                yield t, autopilot.statustext_encode(4, text.encode()).pack(autopilot)
+
+    listener.client.on_message = note
+    daemon.play(mixed(), speed=1)
+    return [heard[text] - moment for text, moment in sent.items()]
+
+
+def whole_day():
+    """Ten-minute flights as fast as the agent takes them. It follows the autopilot's clock, so it writes as in flight."""
+    with rig(flight_s=600) as (daemon, listener, frames, _):
+        pid, data, totals, memory = (
+            daemon.process.pid,
+            b"".join(frame for _, frame in frames),
+            {"sent": 0, "hours": 0.0},
+            {},
+        )
+
+        def note(_, __, message):
+            totals["sent"] += len(message.topic) + len(message.payload)
+            if message.topic.endswith("/flight"):
+                totals["hours"] = decode(message.payload)["flight_hours"]
+
+        listener.client.on_message = note
+        written = proc_field(pid, "io", "write_bytes")
+        os.set_blocking(daemon.port, True)
+        while totals["hours"] < 24:
+            daemon.play(((0, data[start : start + 1024]) for start in range(0, len(data), 1024)), speed=1)
+            memory.setdefault(int(totals["hours"]), proc_field(pid, "status", "VmRSS") / 1024)
+        early, late, hours = memory[2], memory[max(memory)], totals["hours"]
+        written = proc_field(pid, "io", "write_bytes") - written
+    yield Line(
+        "Memory after 2 and 24 simulated flight hours", f"{early:.1f} and {late:.1f} MiB", "", "flat", late - early < 1
+    )
+    yield Line(
+        "For each flight hour",
+        f"{written / hours / MIB:.1f} MiB written to disk, {totals['sent'] / hours / MIB:.1f} MiB sent",
+    )
