@@ -6,8 +6,9 @@ from contextlib import closing
 from pathlib import Path
 
 from edge_agent._commands.options import add_json
+from firmware_bridge._errors import InputError
 from firmware_bridge._intake import printable
-from precompute_server._fleet.reader import Fleet
+from precompute_server._fleet.reader import reading
 from precompute_server._loop.proposals import Proposals
 
 _SHOWN = 10
@@ -21,8 +22,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    Fleet(arguments.state).close()
-    with closing(Proposals(arguments.state)) as proposals:
+    if arguments.reject and arguments.number is None:
+        raise InputError("--reject: give the table's number too; `ground-station approve` alone lists them")
+    with reading(arguments.state), closing(Proposals(arguments.state)) as proposals:
         if arguments.number is not None:
             proposals.decide(arguments.number, not arguments.reject)
         shown = [proposal for proposal in proposals.all() if arguments.number in (None, proposal.id)]

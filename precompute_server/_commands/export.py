@@ -1,17 +1,16 @@
 """`ground-station export`: the fleet's data as CSV or JSON."""
 
 import argparse
-import sqlite3
 import sys
 import time
-from contextlib import AbstractContextManager, closing, nullcontext
+from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
 from typing import TextIO
 
 from firmware_bridge._errors import InputError
 from precompute_server._fleet.export import COLUMNS, rows, write_csv, write_json
-from precompute_server._fleet.reader import Fleet
-from precompute_server._fleet.schema import FILE_NAME
+from precompute_server._fleet.reader import reading
+from precompute_server._fleet.schema import refuse_as_output
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -25,24 +24,21 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     output = arguments.output
+    if output:
+        refuse_as_output(output, arguments.state)
     as_json = arguments.format == "json" if arguments.format else bool(output and output.suffix == ".json")
     # Without a byte-order mark, Excel takes UTF-8 for the local code page.
-    with closing(Fleet(arguments.state)) as fleet, _open(output, "utf-8" if as_json else "utf-8-sig") as file:
+    with reading(arguments.state) as fleet, _open(output, "utf-8" if as_json else "utf-8-sig") as file:
         records = rows(fleet, arguments.what, time.time())
-        try:
-            if as_json:
-                write_json(file, records)
-            else:
-                write_csv(file, COLUMNS[arguments.what], records)
-        except sqlite3.Error as error:
-            raise InputError(f"{arguments.state / FILE_NAME}: {error}; restore a backup") from None
+        if as_json:
+            write_json(file, records)
+        else:
+            write_csv(file, COLUMNS[arguments.what], records)
 
 
 def _open(path: Path | None, encoding: str) -> AbstractContextManager[TextIO]:
     if path is None:
         return nullcontext(sys.stdout)
-    if path.resolve().name.startswith(FILE_NAME):
-        raise InputError(f"{path}: that would overwrite the fleet's store; give -o another name")
     try:
         return path.open("w", encoding=encoding, newline="")
     except OSError as error:

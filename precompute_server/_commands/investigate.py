@@ -2,7 +2,6 @@
 
 import argparse
 import json
-from contextlib import closing
 from pathlib import Path
 
 from edge_agent._commands.options import add_json
@@ -12,7 +11,7 @@ from firmware_bridge._errors import InputError
 from firmware_bridge._intake import printable
 from precompute_server._fleet.bench import follow_up
 from precompute_server._fleet.checks import mapping
-from precompute_server._fleet.reader import Fleet
+from precompute_server._fleet.reader import reading
 from precompute_server._fleet.shelf import find_table
 
 
@@ -26,7 +25,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    with closing(Fleet(arguments.state)) as fleet:
+    with reading(arguments.state) as fleet:
         events = fleet.events(arguments.vehicle, id=arguments.event, newest=10_000)
         event = next((event for event in events if arguments.event or "diagnosis" in event.payload), None)
     if event is None:

@@ -26,6 +26,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
+    if not os.path.basename(arguments.output):
+        raise InputError(f"-o {arguments.output!r}: end it with the key's name, as in keys/fleet")
     secret_path, public_path = Path(f"{arguments.output}.key"), Path(f"{arguments.output}.pub")
     if arguments.rotate_from:
         _rotate(arguments, secret_path, public_path)

@@ -2,8 +2,6 @@
 
 import argparse
 import json
-import sqlite3
-from contextlib import closing
 from pathlib import Path
 from typing import Any
 
@@ -13,8 +11,8 @@ from edge_agent._table.file import SHIPPED, load, to_bytes
 from firmware_bridge._errors import InputError
 from firmware_bridge._intake import printable
 from precompute_server._fleet.history import read_histories
-from precompute_server._fleet.reader import Fleet
-from precompute_server._fleet.schema import FILE_NAME
+from precompute_server._fleet.reader import reading
+from precompute_server._fleet.schema import refuse_as_output
 from precompute_server._learn.lesson import Lesson, learn
 from precompute_server._parallel import add_scheduler, workers
 
@@ -29,14 +27,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     output: Path | None = arguments.output
-    if output and (output.name.startswith(FILE_NAME) or output.resolve() == (arguments.table or SHIPPED).resolve()):
-        raise InputError(f"{output}: that would overwrite the prior or the fleet's store; give -o another name")
+    if output:
+        refuse_as_output(output, arguments.state)
+        if output.resolve() == (arguments.table or SHIPPED).resolve():
+            raise InputError(f"{output}: that would overwrite the prior; give -o another name")
     prior = load(arguments.table)
-    with closing(Fleet(arguments.state)) as fleet:
-        try:
-            histories = read_histories(fleet)
-        except sqlite3.Error as error:
-            raise InputError(f"{arguments.state / FILE_NAME}: {error}; restore a backup") from None
+    with reading(arguments.state) as fleet:
+        histories = read_histories(fleet)
     with workers(arguments.scheduler) as mapper:
         lesson = learn(histories, prior, mapper=mapper)
     written = None

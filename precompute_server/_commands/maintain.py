@@ -2,7 +2,6 @@
 
 import argparse
 import json
-from contextlib import closing
 from pathlib import Path
 
 from edge_agent._commands.options import add_json
@@ -10,8 +9,8 @@ from edge_agent._table.file import load_bytes
 from firmware_bridge._errors import InputError
 from firmware_bridge._intake import printable, suggest
 from precompute_server._fleet.checks import mapping
-from precompute_server._fleet.history import read_history, with_pack_life
-from precompute_server._fleet.reader import Fleet
+from precompute_server._fleet.history import read_history, unseen_hours, with_pack_life
+from precompute_server._fleet.reader import reading
 from precompute_server._fleet.shelf import find_table
 from precompute_server._maintenance.analysis import life_across, renewal_gains, replacement_plan, usual_stress, what_if
 from precompute_server._maintenance.text import describe
@@ -35,7 +34,7 @@ def run(arguments: argparse.Namespace) -> None:
     factors = dict(map(_setting, arguments.set))
     if factors and arguments.mission is None:
         raise InputError("--set describes a mission; give its length with --mission HOURS")
-    with closing(Fleet(arguments.state)) as fleet:
+    with reading(arguments.state) as fleet:
         vehicles = {vehicle.id: vehicle for vehicle in fleet.vehicles(0)}
         if arguments.vehicle not in vehicles:
             cure = suggest(arguments.vehicle, vehicles) if vehicles else "import or serve some flights first"
@@ -50,6 +49,7 @@ def run(arguments: argparse.Namespace) -> None:
         "table": table.digest,
         "own_table": is_own,
         "flight_hours": ledger.flight_hours,
+        "unseen_hours": unseen_hours(health, ledger),
         "basis": {part: ledger.basis(part) for part in ledger.bank.parts},
         "renewal_gains": renewal_gains(ledger),
         "life_across": None if arguments.factor is None else life_across(ledger, arguments.factor, usual),

@@ -2,13 +2,12 @@
 
 import argparse
 import json
-from contextlib import closing
 from pathlib import Path
 from typing import Any
 
 from firmware_bridge._errors import InputError
 from firmware_bridge._intake import printable, suggest
-from precompute_server._fleet.reader import Fleet
+from precompute_server._fleet.reader import reading
 from precompute_server._reliability.cases import learn_cases
 from precompute_server._reliability.fleet import SHIPPED, learn_from_fleet
 from precompute_server._reliability.network import PREVIOUS, Network, state_index
@@ -39,7 +38,7 @@ def run(arguments: argparse.Namespace) -> None:
     if arguments.flights > 1 and not _remembered(network):
         raise InputError(f"--flights: no node of {network.source} has a `previous.` parent, so all flights are alike")
     if arguments.state:
-        with closing(Fleet(arguments.state)) as fleet:
+        with reading(arguments.state) as fleet:
             network, extra["fleet"] = learn_from_fleet(fleet, network)
     result = analyse(network, _evidence(network, arguments.evidence), arguments.flights) | extra
     if arguments.json:

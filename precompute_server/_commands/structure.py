@@ -2,10 +2,9 @@
 
 import argparse
 import json
-from contextlib import closing
 from pathlib import Path
 
-from precompute_server._fleet.reader import Fleet
+from precompute_server._fleet.reader import reading
 from precompute_server._reliability.records import fleet_records, read_records
 from precompute_server._reliability.structure import learn_structure, read_arc
 
@@ -21,7 +20,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     if arguments.state:
-        with closing(Fleet(arguments.state)) as fleet:
+        with reading(arguments.state) as fleet:
             records = fleet_records(fleet, str(arguments.state))
     else:
         records = read_records(arguments.records)

@@ -14,6 +14,7 @@ from firmware_bridge._errors import InputError
 from firmware_bridge._intake import suggest
 from precompute_server._fleet.checks import mapping, name, number
 from precompute_server._fleet.reader import Event
+from precompute_server._fleet.schema import BENCH, store_failure
 
 RESULTS = ("pass", "fail")
 _FORMATS = [
@@ -32,7 +33,7 @@ def follow_up(folder: Path, event: Event, table: Table, entered: dict[str, str])
             raise InputError(f"there is no bench test {test[:60]!r}; {suggest(test, instructions)}")
         if result not in RESULTS:
             raise InputError(f"{test}: give its result as pass or fail")
-    bench = _remember(folder / "bench.sqlite", [event.vehicle, str(event.payload["id"])], entered)
+    bench = _remember(folder / BENCH, [event.vehicle, str(event.payload["id"])], entered)
     checked = {
         "priors": {fault: min(number(prior) or 0, 0.5) for fault, prior in mapping(case.get("priors")).items()},
         "tests": {test: result for test, result in mapping(case.get("tests")).items() if result in RESULTS} | bench,
@@ -50,4 +51,4 @@ def _remember(path: Path, key: list[str], entered: dict[str, str]) -> dict[str, 
                 db.execute("INSERT OR REPLACE INTO results VALUES (?, ?, ?, ?)", [*key, test, result])
             return dict(db.execute("SELECT test, result FROM results WHERE (vehicle, event) = (?, ?)", key).fetchall())
     except sqlite3.Error as error:
-        raise InputError(f"{path}: {error}; check the disk and permissions") from None
+        raise store_failure(path, error) from None

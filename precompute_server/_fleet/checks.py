@@ -23,6 +23,8 @@ _MAX_COMPONENTS = 256
 _MAX_BACKLOG_ITEMS = 1000
 # A quadcopter's health is about 3 kB. The latest of every vehicle is held in memory.
 _MAX_BYTES = {"status": 16 << 10, "health": 64 << 10}
+_LABELS = ("table", "previous_table", "version", "basis", "pack")
+"""In a status or a health. They are looked up and shown, so what is not a name counts as unknown."""
 _STATES = ("ok", "degraded", "critical", "unknown")
 
 
@@ -83,6 +85,10 @@ def checked(item: Item) -> Payload:
     if field := _first_fault(item.payload, _RULES[item.leaf]):
         raise ValueError(f"`{field}` is missing or invalid")
     payload: Payload = _storable(item.payload, _MAX_DEPTH)
+    if item.leaf not in RECORDS:
+        parts = mapping(payload.get("components")).values() if item.leaf == "health" else ()
+        for fields in (payload, *parts):
+            fields.update({label: name(fields[label]) for label in _LABELS if label in fields})
     return payload
 
 
@@ -90,7 +96,9 @@ def _storable(value: Any, depth: int) -> Any:
     kind = type(value)
     if kind is float:
         return value if math.isfinite(value) else None
-    if kind is str or kind is bool or kind is int or value is None:
+    if kind is str:  # JSON can spell half of a surrogate pair, which neither SQLite nor a terminal takes.
+        return value if value.isascii() else value.encode(errors="replace").decode()
+    if kind is bool or kind is int or value is None:
         return value
     if not depth:
         raise ValueError("nested too deeply")

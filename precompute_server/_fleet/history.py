@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 from edge_agent._monitor.memory import DEFAULT_MOTORS, flight_entries
 from edge_agent._records import read_record
 from edge_agent._table.records import Table
-from edge_agent._wear.history import BATTERY, Entry, Service
+from edge_agent._wear.history import BATTERY, Entry, Measurement, Service
 from edge_agent._wear.ledger import Ledger
 from edge_agent._wear.signals import Segment
 from firmware_bridge._errors import InputError
@@ -15,6 +15,9 @@ from firmware_bridge._samples import MAX_MOTORS
 from precompute_server._fleet.checks import mapping, name, number
 from precompute_server._fleet.reader import Fleet
 
+_LONGEST_SEGMENT_S = 1e4 * 3600
+_LARGEST_READING = 1e12
+_FLIGHT_IN_PROGRESS_H = 1.0
 _log = logging.getLogger(__name__)
 
 
@@ -61,8 +64,8 @@ def read_history(fleet: Fleet, vehicle: str) -> History:
     chapters, pack, motors, order = [], None, DEFAULT_MOTORS, 0.0
     for payload, received, is_service in sorted(flights + services, key=place):
         try:
-            entries = _service_entries(payload) if is_service else flight_entries(payload)
-        except (InputError, TypeError, ValueError, LookupError, AttributeError) as error:
+            entries = _service_entries(payload) if is_service else _flight_entries(payload)
+        except (InputError, TypeError, ValueError, LookupError, AttributeError, OverflowError) as error:
             _log.info("%s: left out %r: %s", vehicle, payload.get("id"), error)
             continue
         for entry in entries:
@@ -95,6 +98,12 @@ def pack_users(fleet: Fleet) -> dict[str, set[str]]:
     return users
 
 
+def unseen_hours(health: object, ledger: Ledger) -> float:
+    """What the vehicle says it has flown beyond the history that is here. Figures from the ledger lack that wear."""
+    gap = (number(mapping(health).get("flight_hours")) or 0) - ledger.flight_hours
+    return gap if gap > _FLIGHT_IN_PROGRESS_H else 0.0
+
+
 def read_histories(fleet: Fleet) -> list[History]:
     return [read_history(fleet, vehicle.id) for vehicle in fleet.vehicles(0)]
 
@@ -111,10 +120,27 @@ def pack_lives(histories: list[History]) -> dict[str, list[Chapter]]:
     return lives
 
 
+def _flight_entries(flight: dict[str, Any]) -> list[Entry]:
+    """One NaN or overflow here would spoil what is learnt from every vehicle."""
+    entries = flight_entries(flight)
+    for entry in entries:
+        if isinstance(entry, Segment) and not entry.seconds <= _LONGEST_SEGMENT_S:
+            raise ValueError("a duration is absurd")
+        if isinstance(entry, Segment) and not all(_is_reading(*level) for level in entry.levels.values()):
+            raise ValueError("a stress is absurd")
+    return [entry for entry in entries if not isinstance(entry, Measurement) or _is_reading(entry.value, entry.sd)]
+
+
+def _is_reading(value: float, sd: float) -> bool:
+    return abs(value) <= _LARGEST_READING and 0 <= sd <= _LARGEST_READING
+
+
 def _service_entries(event: dict[str, Any]) -> list[Entry]:
     fields = dict(mapping(event.get("evidence")))
     if fields.get("history_from_ground"):
         return []
     if not fields.get("hours"):
         fields.pop("hours", None)
-    return read_record(fields, None).entries()
+    fields.pop("past", None)  # Only the ground may tell a pack's past.
+    entries = read_record(fields, None).entries()
+    return [e for e in entries if not isinstance(e, Measurement) or (name(e.name) and _is_reading(e.value, e.sd))]

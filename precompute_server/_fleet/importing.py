@@ -19,7 +19,7 @@ from edge_agent._store.state import State
 from edge_agent._table.file import from_bytes
 from firmware_bridge._errors import InputError, RotorwatchError
 from precompute_server._fleet.batch import Batch
-from precompute_server._fleet.reader import Fleet
+from precompute_server._fleet.reader import reading
 from precompute_server._fleet.store import Store
 from precompute_server._parallel import Mapper
 
@@ -61,7 +61,7 @@ def import_fleet(folder: Path, jobs: list[Job], mapper: Mapper) -> Iterator[Impo
     """It may run beside the server. Ids come from the logs' content, so an interrupted import can be repeated."""
     states = folder / "imported"
     with locked(states), closing(Store(folder)) as store:
-        with closing(Fleet(folder)) as fleet:
+        with reading(folder) as fleet:
             for vehicle in fleet.vehicles(0):
                 if vehicle.status and any(job.vehicle == vehicle.id for job in jobs):
                     raise InputError(f"{vehicle.id}: has an agent; give it the logs, with `edge-agent replay --state`")

@@ -1,12 +1,14 @@
 """Reads the fleet's database, on a connection of its own, whether or not the server is running."""
 
 import json
+import sqlite3
 from collections.abc import Iterator
+from contextlib import closing, contextmanager
 from pathlib import Path
 from typing import Any, Literal, NamedTuple
 
 from precompute_server._fleet.checks import QUANTILES, Payload, mapping, name, number
-from precompute_server._fleet.schema import open_database
+from precompute_server._fleet.schema import open_database, store_failure
 
 Liveness = Literal["online", "silent", "offline"]
 FRESH_S = 10.0
@@ -92,6 +94,11 @@ class Fleet:
             found.append(Vehicle(identity, liveness(status, heard, now), heard, status, health))
         return found
 
+    def takers(self) -> dict[str, Payload]:
+        """The status of each vehicle that takes updates."""
+        query = "SELECT id, status FROM vehicles WHERE json_extract(status, '$.takes_updates') ORDER BY id"
+        return {vehicle: json.loads(status) for vehicle, status in self._execute(query)}
+
     def events(
         self,
         vehicle: str | None = None,
@@ -168,6 +175,16 @@ class Fleet:
 
     def close(self) -> None:
         self._db.close()
+
+
+@contextmanager
+def reading(folder: Path) -> Iterator[Fleet]:
+    """For commands. Damage that shows only deep in a file becomes an InputError too."""
+    with closing(Fleet(folder)) as fleet:
+        try:
+            yield fleet
+        except sqlite3.Error as error:
+            raise store_failure(folder, error) from None
 
 
 def _where(tests: dict[str, Any]) -> tuple[str, list[Any]]:

@@ -9,6 +9,7 @@ from edge_agent._store.versions import migrate
 from firmware_bridge._errors import InputError
 
 FILE_NAME = "fleet.sqlite"
+LEARNING, UPDATES, BENCH = "learning.sqlite", "updates.sqlite", "bench.sqlite"
 _MARK = b"RWfl"
 _STEPS = (
     (
@@ -58,5 +59,17 @@ def open_database(folder: Path, writable: bool) -> Database:
             connection.close()
         if isinstance(error, InputError):
             raise
-        raise InputError(f"{path}: {error}; check the disk and permissions, or restore a backup") from None
+        raise store_failure(path, error) from None
     return db
+
+
+def store_failure(place: Path, error: sqlite3.Error) -> InputError:
+    return InputError(f"{place}: {error}; check the disk and permissions, or restore a backup")
+
+
+def refuse_as_output(path: Path, folder: Path) -> None:
+    """Raises InputError if writing `path` would overwrite one of the server's files in `folder`."""
+    target = path.resolve()
+    beside = target.parent == folder.resolve() and target.name.startswith((LEARNING, UPDATES, BENCH))
+    if beside or target.name.startswith(FILE_NAME):
+        raise InputError(f"{path}: that would overwrite the server's store; give -o another name")

@@ -18,6 +18,7 @@ from edge_agent._updates.signing import seal
 from firmware_bridge._intake import printable
 from precompute_server._fleet.batch import Batch
 from precompute_server._fleet.checks import LEAVES, RecordId, mapping, number
+from precompute_server._fleet.rescue import set_aside_damaged
 from precompute_server._fleet.schema import FILE_NAME
 from precompute_server._fleet.store import Store
 
@@ -56,6 +57,7 @@ class Server:
         with ExitStack() as stack:
             stack.enter_context(locked(folder))
             self.store = stack.enter_context(closing(Store(folder)))
+            set_aside_damaged(folder)
             self._batch = Batch(self.store.vehicle_ids())
             topics = [name for leaf in LEAVES for name in self._narrowed(topic("+", leaf))]
             self.connection = stack.enter_context(closing(Connection(broker, topics, inbox_bytes=_INBOX_BYTES)))

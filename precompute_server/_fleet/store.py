@@ -1,11 +1,12 @@
 """Writes batches to the fleet's database."""
 
+import sqlite3
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from precompute_server._fleet.batch import Accepted, Batch, Health, Key, Rejected, as_text
 from precompute_server._fleet.checks import Payload, mapping, name, number
-from precompute_server._fleet.schema import open_database
+from precompute_server._fleet.schema import FILE_NAME, open_database, store_failure
 
 MAX_REJECTED = 1000
 MAX_TREND_POINTS = 1000
@@ -33,11 +34,16 @@ class _Mark(NamedTuple):
 class Store:
     def __init__(self, folder: Path) -> None:
         self.db = open_database(folder, writable=True)
+        self._path = folder / FILE_NAME
         self._execute = self.db.conn.execute
         self._marks: dict[str, _Mark] = {}
 
     def vehicle_ids(self) -> list[str]:
-        return [vehicle for (vehicle,) in self._execute("SELECT id FROM vehicles")]
+        """Raises InputError."""
+        try:
+            return [vehicle for (vehicle,) in self._execute("SELECT id FROM vehicles")]
+        except sqlite3.Error as error:
+            raise store_failure(self._path, error) from None
 
     def write(self, batch: Batch, healths: bool = True) -> None:
         """All of it or none of it. Raises sqlite3.Error."""

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-import emcee
 import numpy as np
 
 from edge_agent._table.records import Floats
@@ -29,6 +28,8 @@ def sample(
 
     The run doubles until it has converged or reached `max_steps`. Its first quarter is warm-up.
     """
+    import emcee  # It brings in scipy.stats, which `fit` would wait for though it needs only `diagnose`.
+
     moves = [(emcee.moves.DEMove(), 0.9), (emcee.moves.StretchMove(), 0.1)]
     sampler = emcee.EnsembleSampler(*start.shape, log_probability, moves=moves, vectorize=True)
     state = emcee.State(start, random_state=np.random.RandomState(seed).get_state())

@@ -3,6 +3,7 @@
 import json
 import sqlite3
 import time
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -10,8 +11,8 @@ from sqlite_utils import Database
 
 from edge_agent._store.versions import migrate
 from firmware_bridge._errors import InputError
+from precompute_server._fleet.schema import LEARNING, store_failure
 
-FILE_NAME = "learning.sqlite"
 _FORMATS = [
     [
         """CREATE TABLE proposals (
@@ -39,12 +40,12 @@ class Proposals:
     """One for each thread. Several, in any process, may be open at once."""
 
     def __init__(self, folder: Path) -> None:
-        path = folder / FILE_NAME
+        path = folder / LEARNING
         try:
             self._db = Database(sqlite3.connect(path, check_same_thread=False), execute_plugins=False)
             migrate(self._db, path, b"RWln", _FORMATS)
         except sqlite3.Error as error:
-            raise InputError(f"{path}: {error}; give the --state folder of `ground-station serve`") from None
+            raise store_failure(path, error) from None
 
     def add(
         self,
@@ -70,13 +71,13 @@ class Proposals:
 
     def all(self, status: str | None = None) -> list[Proposal]:
         """Newest first."""
-        columns = ", ".join(Proposal._fields)
-        rows = self._db.execute(
-            f"SELECT {columns} FROM proposals WHERE status = coalesce(?, status) ORDER BY id DESC", [status]
-        )
-        return [Proposal._make([*row[:-1], json.loads(row[-1])]) for row in rows]
+        return list(self._select("status = coalesce(?, status)", status))
 
-    def data(self, digest: str) -> bytes | None:
+    def current(self, prior: str) -> Proposal | None:
+        """The latest table that was learnt from this prior, approved and pushed."""
+        return next(self._select("status = 'pushed' AND vehicle IS NULL AND prior = ?", prior, limit=1), None)
+
+    def table(self, digest: str) -> bytes | None:
         row = self._db.execute("SELECT data FROM proposals WHERE digest = ? AND data IS NOT NULL", [digest]).fetchone()
         return bytes(row[0]) if row else None
 
@@ -103,3 +104,8 @@ class Proposals:
 
     def close(self) -> None:
         self._db.close()
+
+    def _select(self, where: str, value: str | None, limit: int = -1) -> Iterator[Proposal]:
+        sql = f"SELECT {', '.join(Proposal._fields)} FROM proposals WHERE {where} ORDER BY id DESC LIMIT ?"
+        rows = self._db.execute(sql, [value, limit]).fetchall()
+        return (Proposal._make([*row[:-1], json.loads(row[-1])]) for row in rows)

@@ -15,8 +15,9 @@ from typing import Any, NamedTuple
 
 from edge_agent._mqtt.connection import Happening
 from firmware_bridge._intake import printable
-from precompute_server._fleet.checks import mapping
+from precompute_server._fleet.checks import Payload, mapping
 from precompute_server._fleet.reader import Fleet
+from precompute_server._fleet.shelf import stored_table
 from precompute_server._loop.proposals import Proposal, Proposals
 from precompute_server._updates.distributor import Distributor
 
@@ -79,8 +80,7 @@ class Teacher:
             return
         self._look_s = now + _LOOK_S
         if self._distributor.can_sign:
-            for proposal in self._proposals.all("approved"):
-                self._push(proposal)
+            self._distribute()
         if self._running:
             self._collect(now)
         if not self._running:
@@ -94,10 +94,8 @@ class Teacher:
         self._fleet.close()
         self._proposals.close()
 
-    def table_bytes(self, digest: str) -> bytes | None:
-        if digest == self._prior:
-            return self._teaching.prior
-        return self._proposals.data(digest) or self._distributor.table_bytes(digest)
+    def _table_bytes(self, digest: str) -> bytes | None:
+        return self._teaching.prior if digest == self._prior else stored_table(self._folder, digest)
 
     def _collect(self, now: float) -> None:
         assert self._running
@@ -134,8 +132,9 @@ class Teacher:
             and now - self._learnt_s >= self._teaching.every_s
         ):
             self._learnt_s = now
-            pushed = [p.digest for p in self._proposals.all("pushed") if p.vehicle is None and p.prior == self._prior]
-            incumbent = self.table_bytes(pushed[0]) if pushed and pushed[0] else None
+            incumbent = (
+                self._table_bytes(str(current.digest)) if (current := self._proposals.current(self._prior)) else None
+            )
             arguments = (self._teaching.prior, incumbent, self._teaching.scheduler)
             yield _Job("learn_job", arguments, lambda result: self._propose(None, result, "learnt", lessons))
 
@@ -150,7 +149,7 @@ class Teacher:
                 name for name, part in mapping(health.get("components")).items() if part.get("rul_is_upper_bound")
             )
             name, mark = f"extended {vehicle.id}", repr((health.get("table"), beyond, [e.number for e in unfitted]))
-            if mark != self._proposals.mark(name) and (data := self.table_bytes(str(health.get("table")))):
+            if mark != self._proposals.mark(name) and (data := self._table_bytes(str(health.get("table")))):
                 yield _Job(
                     "extend_job",
                     (vehicle.id, data),
@@ -177,17 +176,51 @@ class Teacher:
     def _family(self, prior: str) -> set[str | None]:
         return {prior, *(other.digest for other in self._proposals.all("pushed") if other.prior == prior)}
 
-    def _push(self, proposal: Proposal) -> None:
-        tables, busy = self._family(proposal.prior), set()
-        if proposal.vehicle:  # An extension must not undo a table that the vehicle has had, or been sent, since.
-            tables = {proposal.report["base"]}
-            busy = {letter["vehicle"] for letter in self._distributor.pending() if letter["kind"] == "release"}
-        statuses = {vehicle.id: mapping(vehicle.status) for vehicle in self._fleet.vehicles(0, proposal.vehicle)}
-        vehicles = [
+    def _distribute(self) -> None:
+        approved, current = self._proposals.all("approved"), self._proposals.current(self._prior)
+        if not approved and not current:
+            return
+        takers = self._fleet.takers()
+        for proposal in approved:
+            if proposal.vehicle:
+                self._push_extension(proposal, takers)
+            elif proposal is not next(p for p in approved if p.vehicle is None):
+                self._proposals.settle(proposal.id, "superseded")
+            elif takers:  # Otherwise it waits: a table learnt from imported logs may be older than every agent.
+                family = self._family(proposal.prior)
+                self._push(proposal, [name for name, said in takers.items() if said.get("table") in family])
+        if current and not approved:
+            self._welcome(current, takers)
+
+    def _welcome(self, current: Proposal, takers: dict[str, Payload]) -> None:
+        """A vehicle that has never had a release gets the fleet's table. A rollback is a release, so it stands."""
+        new = [
             name
-            for name, said in statuses.items()
-            if said.get("takes_updates") and said.get("table") in tables and name not in busy
+            for name, said in takers.items()
+            if said.get("table") == self._prior
+            and not said.get("release")
+            and not self._distributor.has_had_release(name)
         ]
-        if vehicles and (data := self.table_bytes(str(proposal.digest))):
-            self._distributor.release(data, vehicles)
-        self._proposals.settle(proposal.id, "pushed" if vehicles else "superseded")
+        if not new:
+            return
+        kin = {current.digest}
+        for proposal in reversed(self._proposals.all("pushed")):
+            if proposal.report.get("base") and proposal.report["base"] in kin:
+                kin.add(proposal.digest)
+        # A table that every vehicle was taken off has been withdrawn.
+        if any(said.get("table") in kin for said in takers.values()):
+            self._release(current, new)
+
+    def _push_extension(self, proposal: Proposal, takers: dict[str, Payload]) -> None:
+        """It must not undo a table that the vehicle has had, or been sent, since."""
+        name = str(proposal.vehicle)
+        busy = any(letter["kind"] == "release" and letter["vehicle"] == name for letter in self._distributor.pending())
+        still_on_base = takers.get(name, {}).get("table") == proposal.report["base"]
+        self._push(proposal, [name] if still_on_base and not busy else [])
+
+    def _push(self, proposal: Proposal, vehicles: list[str]) -> None:
+        self._proposals.settle(proposal.id, "pushed" if self._release(proposal, vehicles) else "superseded")
+
+    def _release(self, proposal: Proposal, vehicles: list[str]) -> bool:
+        data = self._table_bytes(str(proposal.digest)) if vehicles else None
+        return bool(data and self._distributor.release(data, vehicles))

@@ -12,6 +12,8 @@ _BASES = {"prior": "assumed", "fleet": "fleet data", "measured": "measured"}
 
 def describe(report: dict[str, Any]) -> Iterator[str]:
     yield f"{report['vehicle']}: {report['flight_hours']:.1f} flight hours. Wear only: open alarms are not counted."
+    if unseen := report["unseen_hours"]:
+        yield f"It has flown {unseen:.1f} h more that are not recorded here, so every figure below is too hopeful."
     if not report["own_table"]:
         yield "The vehicle's own table is not known here, so another stands in; give it with --table."
     yield from _gains(report["renewal_gains"])

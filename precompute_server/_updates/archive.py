@@ -8,7 +8,7 @@ from sqlite_utils import Database
 
 from edge_agent._store.versions import migrate
 from edge_agent._updates.wire import Manifest, Order, fingerprint
-from firmware_bridge._errors import InputError
+from precompute_server._fleet.schema import UPDATES, store_failure
 from precompute_server._updates.releases import Outcome
 
 _KEPT_TABLES = 50
@@ -28,12 +28,13 @@ _STEPS = [
 
 
 class Archive:
-    def __init__(self, path: Path) -> None:
+    def __init__(self, folder: Path) -> None:
+        path = folder / UPDATES
         try:
             self._db = Database(sqlite3.connect(path, check_same_thread=False), execute_plugins=False)
             migrate(self._db, path, b"RWup", _STEPS)
         except sqlite3.Error as error:
-            raise InputError(f"{path}: cannot be used ({error}); move it aside, and push again what waited") from None
+            raise store_failure(path, error) from None
 
     def close(self) -> None:
         self._db.close()

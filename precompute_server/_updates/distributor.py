@@ -49,7 +49,7 @@ class Distributor:
         self, folder: Path, connection: Connection, secret: bytes | None, clock: Callable[[], float] = time.monotonic
     ) -> None:
         folder.mkdir(parents=True, exist_ok=True)
-        self._archive = Archive(folder / "updates.sqlite")
+        self._archive = Archive(folder)
         self._connection, self._secret, self._clock = connection, secret, clock
         self._keys = [public_key(secret)] if secret else []
         self._lock = threading.RLock()
@@ -95,6 +95,10 @@ class Distributor:
     def table_bytes(self, digest: str) -> bytes | None:
         with self._lock:
             return self._archive.table(digest)
+
+    def has_had_release(self, vehicle: str) -> bool:
+        with self._lock:
+            return bool(self._archive.last_number("release", vehicle))
 
     def pending(self) -> list[dict[str, Any]]:
         """The releases and orders that have no answer yet, oldest first."""

@@ -2,6 +2,7 @@
 
 import importlib.util
 import math
+import sqlite3
 from contextlib import closing
 from pathlib import Path
 from typing import Any
@@ -17,6 +18,8 @@ from firmware_bridge._errors import InputError
 from firmware_bridge._intake import Section
 from precompute_server._fleet.bench import follow_up
 from precompute_server._fleet.checks import mapping
+from precompute_server._fleet.history import unseen_hours
+from precompute_server._fleet.schema import store_failure
 from precompute_server._loop.proposals import Proposals
 from precompute_server._maintenance import analysis
 from precompute_server._station import Station
@@ -36,6 +39,7 @@ def create_app(station: Station, token: str | None, simulated: bool) -> Flask:
     protect(app, token)
     app.teardown_appcontext(desk.tidy)
     app.register_error_handler(InputError, lambda error: ({"error": str(error)}, 400))
+    app.register_error_handler(sqlite3.Error, lambda error: ({"error": str(store_failure(desk.folder, error))}, 503))
     app.register_error_handler(HTTPException, lambda error: ({"error": error.description}, error.code))
     api = Blueprint("api", __name__, url_prefix="/api/v1")
     for add_routes in (_events, _maintenance, _tables):
@@ -56,8 +60,9 @@ def create_app(station: Station, token: str | None, simulated: bool) -> Flask:
 
     @app.get("/metrics")
     def prometheus() -> Response:
+        server, fleet = station.server, desk.fleet
         body = metrics.exposition(
-            overview.vehicles(desk.fleet), desk.fleet.counters(), station.server.connection.connected
+            overview.vehicles(fleet), fleet.counters(), server.connection.connected, not server.store_problem
         )
         return Response(body, content_type=CONTENT_TYPE_LATEST)
 
@@ -136,7 +141,8 @@ def _maintenance(api: Blueprint, desk: Desk) -> None:
             part: [row.mechanism.name for row in ledger.bank.rows[rows]] for part, rows in ledger.bank.parts.items()
         }
         gains = analysis.renewal_gains(ledger, _number("horizon_hours", 10))
-        return dict(plain({"factors": factors, "mechanisms": mechanisms, "gains": gains}))
+        unseen = unseen_hours(desk.vehicle(vehicle).health, ledger)
+        return dict(plain({"factors": factors, "mechanisms": mechanisms, "gains": gains, "unseen_hours": unseen}))
 
     @api.get("/vehicles/<vehicle>/plan")
     def plan(vehicle: str) -> Reply:

@@ -2,7 +2,6 @@
 
 import functools
 import hashlib
-from contextlib import closing
 from typing import Any
 
 from flask import abort, g
@@ -12,8 +11,7 @@ from edge_agent._table.records import Table
 from precompute_server._fleet.checks import mapping
 from precompute_server._fleet.history import read_history, with_pack_life
 from precompute_server._fleet.reader import Event, Fleet, Vehicle
-from precompute_server._fleet.shelf import find_table
-from precompute_server._loop.proposals import Proposals
+from precompute_server._fleet.shelf import find_table, stored_table
 from precompute_server._reliability.fleet import flight_completion
 from precompute_server._station import Station
 from precompute_server._web.dossier import Dossier
@@ -49,10 +47,7 @@ class Desk:
         return find_table(self.folder, digest, self.station.teaching.prior)
 
     def table_bytes(self, digest: str) -> bytes | None:
-        if digest == self.prior_digest:
-            return self.station.teaching.prior
-        with closing(Proposals(self.folder)) as proposals:
-            return proposals.data(digest) or self.distributor.table_bytes(digest)
+        return self.station.teaching.prior if digest == self.prior_digest else stored_table(self.folder, digest)
 
     def prior_name(self) -> str:
         return from_bytes(self.station.teaching.prior, "the server's table").name

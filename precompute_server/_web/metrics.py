@@ -1,6 +1,7 @@
 """Prometheus metrics."""
 
 from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 from typing import Any
 
 from prometheus_client import generate_latest
@@ -24,30 +25,35 @@ _GAUGES: dict[str, tuple[str, Callable[[dict[str, Any]], object]]] = {
 }
 
 
+@dataclass(frozen=True)
 class _Snapshot(Collector):
-    def __init__(self, rows: list[dict[str, Any]], counters: dict[str, int], connected: bool) -> None:
-        self._rows, self._counters, self._connected = rows, counters, connected
+    rows: list[dict[str, Any]]
+    counters: dict[str, int]
+    connected: bool
+    storing: bool
 
     def collect(self) -> Iterator[Metric]:
-        yield GaugeMetricFamily("rotorwatch_broker_connected", "1 if the server has its broker", int(self._connected))
+        yield GaugeMetricFamily("rotorwatch_broker_connected", "1 if the server has its broker", int(self.connected))
+        # The count of failed writes cannot say this, because it is itself stored.
+        yield GaugeMetricFamily("rotorwatch_store_writable", "0 while nothing can be stored", int(self.storing))
         for name, (text, read) in _GAUGES.items():
             gauge = GaugeMetricFamily(f"rotorwatch_vehicle_{name}", text, labels=["vehicle"])
-            for row in self._rows:
+            for row in self.rows:
                 if (value := number(read(row))) is not None:
                     gauge.add_metric([row["id"]], value)
             yield gauge
         verdicts = GaugeMetricFamily(
             "rotorwatch_vehicle_verdict", "1 for the present one", labels=["vehicle", "verdict"]
         )
-        for row in self._rows:
+        for row in self.rows:
             for word in ORDER:
                 verdicts.add_metric([row["id"], word], int(row["verdict"] == word))
         yield verdicts
         problems = CounterMetricFamily("rotorwatch_problems", "Skipped messages and internal errors", labels=["kind"])
-        for kind, count in self._counters.items():
+        for kind, count in self.counters.items():
             problems.add_metric([kind], count)
         yield problems
 
 
-def exposition(rows: list[dict[str, Any]], counters: dict[str, int], connected: bool) -> bytes:
-    return generate_latest(_Snapshot(rows, counters, connected))
+def exposition(rows: list[dict[str, Any]], counters: dict[str, int], connected: bool, storing: bool) -> bytes:
+    return generate_latest(_Snapshot(rows, counters, connected, storing))

@@ -24,6 +24,13 @@ def test_a_failed_part_is_replaced_now_and_assumptions_are_named(maintain):
     assert report["renewal_gains"]["parts"][0]["part"] == "rotor.3"
 
 
+def test_hours_that_the_ground_never_saw_are_owned_up_to(maintain, tmp_path):
+    assert "2.0 h more that are not recorded" in maintain()[1]
+    segments = {"seconds": [7200], "mean": {}, "spread": {}}
+    keep(tmp_path, message("flight", {"id": "f", "segments": segments, "indicators": []}))
+    assert "not recorded" not in maintain()[1]
+
+
 @pytest.mark.parametrize(
     "more", [["--vehicle", "two"], ["--set", "humidity=3"], ["--mission", "1", "--set", "humidity"], ["--risk", "5"]]
 )

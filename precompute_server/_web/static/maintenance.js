@@ -117,8 +117,9 @@ export function maintenanceView(root, chosen, part) {
     refresh(orders, vehicle.orders.slice(0, 3).map((order) => el("p", { class: "order" }, badge(order.outcome), " ", when(order.time), ` ${order.message || "Waiting for the vehicle."}`)));
     if (version !== vehicle.history_version) {
       version = vehicle.history_version;
-      const { factors } = await get(["vehicles", id, "maintenance"]);
-      put(analyses, el("div", { class: "two" }, gainsCard(id), whatIfCard(id, factors)), planCard(id), sweepCard(id, factors));
+      const { factors, unseen_hours: unseen } = await get(["vehicles", id, "maintenance"]);
+      put(analyses, unseen > 0 && el("p", { class: "error" }, `It has flown ${figure(unseen, 3)} h that are not recorded here, so every figure below is too hopeful.`),
+        el("div", { class: "two" }, gainsCard(id), whatIfCard(id, factors)), planCard(id), sweepCard(id, factors));
     }
   };
 }
