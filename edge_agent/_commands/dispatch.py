@@ -43,12 +43,19 @@ def dispatch(program: str, package: str, commands: dict[str, str], argv: list[st
     except BrokenPipeError:  # As in `| head`.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     except ModuleNotFoundError as error:
-        return _fail(program, f"this needs {error.name}; install the `ground` extra: pip install '.[ground]'", 1)
+        return _fail(program, f"this needs {error.name}; {_cure(program, argv[0])}", 1)
     except (RotorwatchError, OSError) as error:
         return _fail(program, str(error), 2 if isinstance(error, InputError) else 1)
     except KeyboardInterrupt:
         return _fail(program, "interrupted", 1)
     return 0
+
+
+def _cure(program: str, command: str) -> str:
+    if program == "edge-agent":
+        return "the installation is incomplete. In Rotorwatch's source folder, run: pip install ."
+    extra = "causal" if command == "structure" else "ground"  # `causal` includes `ground`: one step, not two.
+    return f"install the `{extra}` extra. In Rotorwatch's source folder, run: pip install '.[{extra}]'"
 
 
 def _fail(program: str, message: str, code: int) -> int:
