@@ -52,6 +52,7 @@ def sampled_quantiles(bank, stress, exposure, random):
 
 def wear_step():
     ledger, segments = Ledger(load(), 4), itertools.cycle(flight_segments())
+    ledger.advance(300, {})  # A new vehicle would be quicker: none of its parts is near a threshold.
     ours = best_cpu_s(lambda: (ledger.fly(next(segments)), ledger.outlook()), calls=200)
     stress, random = ledger.bank.stress(next(segments).levels), np.random.default_rng(0)
     sampling = best_cpu_s(lambda: sampled_quantiles(ledger.bank, stress, ledger.exposure, random), calls=20)

@@ -65,7 +65,7 @@ def at_rest():
 
 
 def _latencies(daemon, listener, frames):
-    """Warnings from the autopilot, amid the telemetry: each is decided by its own last byte, and saved before it is sent."""
+    """Autopilot warnings amid the telemetry: each is decided by its last byte, and saved before it is sent."""
     autopilot, chance, sent, heard = ardupilotmega.MAVLink(None, 1, 1), random.Random(0), {}, {}
 
     def note(_, __, message):
@@ -90,7 +90,7 @@ def _latencies(daemon, listener, frames):
 
 
 def whole_day():
-    """Ten-minute flights as fast as the agent takes them. It follows the autopilot's clock, so it writes as in flight."""
+    """Ten-minute flights, as fast as the agent takes them. It follows the autopilot's clock, so it writes as usual."""
     with rig(flight_s=600) as (daemon, listener, frames, _):
         pid, data, totals, memory = (
             daemon.process.pid,

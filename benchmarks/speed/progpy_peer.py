@@ -1,4 +1,4 @@
-"""Print the CPU seconds of ProgPy's 100-sample Monte Carlo prediction for the electromigration case, in steps of 1 h."""
+"""Print the CPU seconds of ProgPy's 100-sample Monte Carlo for the electromigration case, in steps of 1 h."""
 
 import math
 from typing import ClassVar

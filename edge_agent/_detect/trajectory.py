@@ -85,6 +85,6 @@ def check_matching(ledger: Ledger, context: Context) -> None:
 
 
 def _median_lives(ledger: Ledger, rates: Floats) -> list[float]:
-    lives = ledger.posterior.engine.part_lives(ledger.matched_exposure(), ledger.posterior.take(rates))
-    medians: list[float] = life_quantiles(np.array([life[1] for life in lives.values()]))[:, 1].tolist()
+    lives = ledger.posterior.engine.part_lives(ledger.matched_exposure(), ledger.posterior.take(rates), True)
+    medians: list[float] = life_quantiles(np.array([life[-1] for life in lives.values()]))[:, 1].tolist()
     return medians

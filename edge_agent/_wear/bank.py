@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from edge_agent._table.records import FORMS, Curve, Floats, Mechanism, Table
 from edge_agent._wear import forms
+from edge_agent._wear.rates import Lookup, Rates
 from edge_agent._wear.signals import Gauge, Levels, for_motor, is_per_motor
 
 Indices = NDArray[np.intp]
@@ -20,17 +21,6 @@ class Row(NamedTuple):
     part: str
     motor: int | None
     mechanism: Mechanism
-
-
-class _Lookup(NamedTuple):
-    """The rows that read one curve at one gauge."""
-
-    gauge: Gauge
-    curve: Curve
-    rows: Indices
-    scale: Floats
-    onset: Floats
-    assumed_gain: Floats
 
 
 def shuffled(count: int, name: str) -> Indices:
@@ -65,7 +55,7 @@ class Bank:
         self.gauges: dict[str, Gauge] = {}
         self.part_gauges: dict[str, list[str]] = {part: [] for part in self.parts}
         self._lay_out_draws()
-        self._lookups = self._group_terms()
+        self.rates = Rates(self.base_rate, self._group_terms()).at
 
     def motors(self, per_motor: bool) -> list[int | None]:
         return list(range(1, self.motor_count + 1)) if per_motor else [None]
@@ -75,29 +65,17 @@ class Bank:
         return {key: level for key, gauge in self.gauges.items() if (level := gauge.read(signals)) is not None}
 
     def beyond_limits(self, stress: Levels) -> set[str]:
-        limits = {key: self.gauges[key].factor.limits for key in stress}
-        return {key for key, (low, high) in limits.items() if not low <= stress[key].mean <= high}
-
-    def rates(self, stress: Levels) -> Floats:
-        """Exposure per hour. A factor that is absent takes its prior; one beyond the table is held at the edge."""
-        rates = self.base_rate.copy()
-        for lookup in self._lookups:
-            level = stress.get(lookup.gauge.key)
-            if level is None:
-                rates[lookup.rows] *= lookup.assumed_gain
-                continue
-            # Rates are convex in stress, so the mean alone would understate wear. Two points keep the spread.
-            low, high = lookup.gauge.factor.limits
-            points = [min(max(level.mean + side * level.spread, low), high) for side in (-1, 1)]
-            gain = lookup.curve.gain(lookup.scale, np.array(points)[:, None, None] - lookup.onset)
-            rates[lookup.rows] *= (gain[0] + gain[1]) / 2
-        return rates
+        return {
+            key
+            for key, (mean, _) in stress.items()
+            if not (ends := self.gauges[key].factor.limits)[0] <= mean <= ends[1]
+        }
 
     def condition(self, exposure: Floats) -> Floats:
         """The critical parameter."""
         result = np.empty_like(exposure)
-        for form, rows, sign, start, exponent in self._by_form:
-            result[rows] = forms.condition(form, sign, start, exponent, exposure[rows])
+        for form, rows in self._members.items():
+            result[rows] = forms.condition(form, self.sign[rows], self.start[rows], self.exponent[rows], exposure[rows])
         return result + self._wander
 
     def row_condition(self, row: int, exposure: Floats, wandered: Floats) -> Floats:
@@ -118,14 +96,30 @@ class Bank:
 
     def survival(self, exposure: Floats) -> Floats:
         """The chance that each draw is short of each threshold, integrated over the threshold's uncertainty."""
-        last = self._survival.shape[-1] - 1
-        position = np.clip((self.condition(exposure) - self._span_low) * self._span_scale * last, 0, last - 1e-9)
-        cell = position.astype(np.intp)
-        flat = cell + self._survival_offset
-        below = self._survival.take(flat)
-        chance: Floats = below + (self._survival.take(flat + 1) - below) * (position - cell)
-        np.minimum(chance[0], chance[1], out=chance[0])
+        chance = np.ones((2, *exposure.shape))
+        rows, at_risk = self.survival_at_risk(exposure)
+        chance[:, rows] = at_risk
         return chance
+
+    def survival_at_risk(self, exposure: Floats) -> tuple[Indices, Floats]:
+        """The same for just the rows that have a draw within reach of a threshold. For most of a life, few have."""
+        rows = np.flatnonzero((exposure >= self._reach).any(axis=1))
+        condition = self._wander[rows] + np.zeros((1, exposure.shape[1]))
+        for form, members in self._members.items():
+            chosen = members[rows]
+            own = rows[chosen]
+            condition[chosen] += forms.condition(
+                form, self.sign[own], self.start[own], self.exponent[own], exposure[own]
+            )
+        last = self._survival.shape[-1] - 1
+        position = (condition - self._span_low[:, rows]) * self._cells_per_unit[:, rows]
+        np.minimum(np.maximum(position, 0, out=position), last - 1e-9, out=position)
+        cell = position.astype(np.intp)
+        position -= cell
+        cell += self._survival_offset[:, rows]
+        chance: Floats = self._survival.take(cell) + self._survival_slope.take(cell) * position
+        np.minimum(chance[0], chance[1], out=chance[0])
+        return rows, chance
 
     def _lay_out_draws(self) -> None:
         count = self.table.draw_count
@@ -138,32 +132,37 @@ class Bank:
         self.start = np.array([mechanism.start[order] for mechanism, order in per_part])
         self.base_rate: Floats = np.exp([m.log_rate / m.exponent + m.scatter[order] for m, order in per_part])
         self._wander: Floats = np.zeros((len(self.rows), 1))
-        self._levels = np.array([[m.degraded.draws[order], m.failed.draws[order]] for m, order in per_part]).swapaxes(
-            0, 1
-        )
-        self._derive_limits(self._levels)
+        levels = np.array([[m.degraded.draws[order], m.failed.draws[order]] for m, order in per_part])
+        self._levels = levels.swapaxes(0, 1)
+        used = {mechanism.form for mechanism in mechanisms}
+        self._members = {form: np.array([m.form == form for m in mechanisms]) for form in FORMS if form in used}
 
         thresholds = [[m.degraded for m in mechanisms], [m.failed for m in mechanisms]]
         spans = np.array([[threshold.span for threshold in level] for level in thresholds])
-        self._span_low = spans[..., :1]
-        self._span_scale = 1 / (spans[..., 1:] - spans[..., :1])
         cdf = np.array([[threshold.cdf for threshold in level] for level in thresholds])
+        self._span_low = spans[..., :1]
+        self._cells_per_unit = (cdf.shape[-1] - 1) / (spans[..., 1:] - spans[..., :1])
+        self._nearest = np.where(self.sign > 0, spans[..., :1].min(axis=0), spans[..., 1:].max(axis=0))
         self._survival = np.where(self.sign > 0, 1 - cdf, cdf)
+        self._survival_slope = np.diff(self._survival, append=0)
         self._survival_offset = np.arange(0, cdf.size, cdf.shape[-1]).reshape(2, -1, 1)
+        self._derive_limits(self._levels)
 
     def _derive_limits(self, levels: Floats) -> None:
-        self._by_form = [
-            (form, rows, self.sign[rows], self.start[rows], self.exponent[rows])
-            for form in FORMS
-            if len(rows := np.flatnonzero([row.mechanism.form == form for row in self.rows]))
-        ]
-        self.limit = np.empty(levels.shape)
+        self.limit = self._exposure_at(levels)
         """The exposure at which each draw crosses each threshold."""
-        for form, rows, sign, start, exponent in self._by_form:
-            self.limit[:, rows] = forms.exposure_at(form, sign, start, exponent, levels[:, rows])
         self.limit[0] = self.limit.min(axis=0)
+        self._reach = self._exposure_at((self._nearest - self._wander)[None])[0]
 
-    def _group_terms(self) -> list[_Lookup]:
+    def _exposure_at(self, levels: Floats) -> Floats:
+        exposure = np.empty((len(levels), *self.start.shape))
+        for form, rows in self._members.items():
+            exposure[:, rows] = forms.exposure_at(
+                form, self.sign[rows], self.start[rows], self.exponent[rows], levels[:, rows]
+            )
+        return exposure
+
+    def _group_terms(self) -> list[Lookup]:
         factors = {factor.name: factor for factor in self.table.factors}
         groups: dict[tuple[object, ...], tuple[Gauge, Curve, Floats, dict[int, Floats]]] = {}
         for index, row in enumerate(self.rows):
@@ -177,9 +176,4 @@ class Bank:
                 key = (gauge.key, term.curve.grid.tobytes(), term.curve.values.tobytes(), onset.tobytes())
                 scales = groups.setdefault(key, (gauge, term.curve, onset, {}))[3]
                 scales[index] = scales.get(index, 0.0) + term.scale / row.mechanism.exponent
-        lookups = []
-        for gauge, curve, onset, scales in groups.values():
-            scale = np.array(list(scales.values()))
-            assumed_gain = curve.gain(scale, gauge.factor.draws - onset)
-            lookups.append(_Lookup(gauge, curve, np.array(list(scales)), scale, onset, assumed_gain))
-        return lookups
+        return [Lookup(*group) for group in groups.values()]

@@ -1,5 +1,6 @@
 """The wear that a vehicle's history adds up to under one table."""
 
+import functools
 import math
 from typing import Any
 
@@ -85,10 +86,8 @@ class Ledger:
         exposure = self.posterior.take(self.exposure).copy()
         if self.pack is None and (rows := self.bank.parts.get(BATTERY)):
             # Some pack from a rotation: it has flown a share of these hours, and is retired once it is degraded.
-            count = exposure.shape[1]
-            share, age = ((shuffled(count, name) + 0.5) / count for name in ("share", "age"))
-            flown = exposure[rows] * _FEWEST_FLIGHTS_SHARE**share
-            exposure[rows] = np.minimum(flown, age * self.posterior.engine.bank.limit[0, rows])
+            share, age = _rotation(exposure.shape[1])
+            exposure[rows] = np.minimum(exposure[rows] * share, age * self.posterior.engine.bank.limit[0, rows])
         for part in self.failed:
             exposure[self.bank.parts[part]] = _BROKEN
         return exposure
@@ -205,6 +204,13 @@ class Ledger:
             self.matchers.pop(row, None)
             if snapshot:
                 self.matchers[row] = Matcher(self.bank, row).restore(snapshot)
+
+
+@functools.cache
+def _rotation(count: int) -> tuple[Floats, Floats]:
+    """For each draw, a pack's share of the flights, and how far it is on its way to retirement."""
+    share, age = ((shuffled(count, name) + 0.5) / count for name in ("share", "age"))
+    return _FEWEST_FLIGHTS_SHARE**share, age
 
 
 def _blob(values: Floats) -> bytes:

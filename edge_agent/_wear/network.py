@@ -4,6 +4,7 @@ Every value here is [2, draw]: the first line is about staying fully working, th
 Within a draw the shared factors are fixed, so different components are independent.
 """
 
+import functools
 from collections import Counter
 from itertools import product
 from typing import NamedTuple
@@ -44,6 +45,8 @@ class Network:
                     raise ValueError(f"{node.name} does not fit the {len(inputs)} inputs it has on this vehicle")
                 probabilities = np.array(node.probabilities) if node.probabilities else None
                 self._gates.append(_Gate(for_motor(node.name, motor), inputs, need, probabilities))
+        self.needs_degraded = any(gate.probabilities is not None for gate in self._gates)
+        """Otherwise `lives` may be given the second line alone."""
         uses = Counter(name for gate in self._gates for name in gate.inputs)
         self._shared = [name for name in [*bank.parts, *(gate.name for gate in self._gates)] if uses[name] > 1]
         if len(self._shared) > MAX_SHARED_NODES:
@@ -51,6 +54,11 @@ class Network:
 
     def chances(self, parts: dict[str, Floats]) -> dict[str, Floats]:
         """Exact probabilities for every gate. A node that feeds several gates is pinned to each state in turn."""
+        if not self._shared:
+            values = dict(parts)
+            for gate in self._gates:
+                values[gate.name] = _gate_chance(gate, [values[name] for name in gate.inputs])
+            return {gate.name: values[gate.name] for gate in self._gates}
         totals: dict[str, Floats] = {gate.name: np.zeros((2, 1)) for gate in self._gates}
         for states in product(range(3), repeat=len(self._shared)):
             pinned = dict(zip(self._shared, states, strict=True))
@@ -67,12 +75,12 @@ class Network:
         """The hours that each draw of each gate has left. Zero means that it is already past."""
         values = dict(parts)
         for gate in self._gates:
-            inputs = np.array([values[name] for name in gate.inputs])
+            inputs = [values[name] for name in gate.inputs]
             if gate.probabilities is not None:
                 luck = (shuffled(self._draw_count, gate.name) + 0.5) / self._draw_count
-                values[gate.name] = _table_life(gate.probabilities, inputs, luck)
+                values[gate.name] = _table_life(gate.probabilities, np.array(inputs), luck)
             elif gate.need == len(inputs):
-                values[gate.name] = inputs.min(axis=0)
+                values[gate.name] = functools.reduce(np.minimum, inputs)
             else:
                 values[gate.name] = np.sort(inputs, axis=0)[-gate.need]
         return {gate.name: values[gate.name] for gate in self._gates}
@@ -97,6 +105,8 @@ def _gate_chance(gate: _Gate, inputs: list[Floats]) -> Floats:
             joint = joint[:, None] * _state_chances(chance)
             joint = joint.reshape(-1, joint.shape[-1])
         return np.cumsum(gate.probabilities.T @ joint, axis=0)[:2]
+    if gate.need == len(inputs):
+        return functools.reduce(np.multiply, inputs)
     # lost[i]: the chance that exactly i of the inputs so far are lost, up to the number that can be spared.
     lost = [np.ones((2, 1))] + [np.zeros((2, 1))] * (len(inputs) - gate.need)
     for chance in inputs:

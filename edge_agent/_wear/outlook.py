@@ -40,6 +40,10 @@ class Engine:
 
     def __init__(self, table: Table, motor_count: int) -> None:
         self.bank = Bank(table, motor_count)
+        # [mechanism, part]. A part with fewer mechanisms repeats its last, which a minimum does not mind.
+        spans = list(self.bank.parts.values())
+        most = max(rows.stop - rows.start for rows in spans)
+        self._rows_by_part = np.array([[min(rows.start + n, rows.stop - 1) for rows in spans] for n in range(most)])
         try:
             self.network = Network(self.bank)
         except ValueError as error:
@@ -53,9 +57,12 @@ class Engine:
 
     def outlook(self, exposure: Floats, rates: Floats) -> Outlook:
         """The state at this exposure, and the life left if wear goes on at these rates."""
-        chances, lives = self.chances(exposure), self.lives(exposure, rates)
+        chances, lives = (
+            self.chances(exposure),
+            self.lives(exposure, rates, failed_only=not self.network.needs_degraded),
+        )
         means = np.array(list(chances.values())).mean(axis=2).tolist()
-        quantiles = life_quantiles(np.array([life[1] for life in lives.values()])).tolist()
+        quantiles = life_quantiles(np.array([life[-1] for life in lives.values()])).tolist()
         estimates = {
             name: Estimate(working, reliability, (low, median, high))
             for name, (working, reliability), (low, median, high) in zip(chances, means, quantiles, strict=True)
@@ -65,28 +72,32 @@ class Engine:
 
     def chances(self, exposure: Floats) -> dict[str, Floats]:
         """[working or not failed, draw] for every node."""
-        survival = self.bank.survival(exposure)
-        parts = {name: survival[:, rows].prod(axis=1) for name, rows in self.bank.parts.items()}
+        parts = dict.fromkeys(self.bank.parts, np.ones((2, exposure.shape[1])))
+        rows, survival = self.bank.survival_at_risk(exposure)
+        for index, row in enumerate(rows.tolist()):
+            part = self.bank.rows[row].part
+            parts[part] = parts[part] * survival[:, index]
         return parts | self.network.chances(parts)
 
-    def lives(self, exposure: Floats, rates: Floats) -> dict[str, Floats]:
+    def lives(self, exposure: Floats, rates: Floats, failed_only: bool = False) -> dict[str, Floats]:
         """[hours until degraded or failed, draw] for every node."""
-        parts = self.part_lives(exposure, rates)
+        parts = self.part_lives(exposure, rates, failed_only)
         return parts | self.network.lives(parts)
 
-    def part_lives(self, exposure: Floats, rates: Floats) -> dict[str, Floats]:
-        hours = np.maximum(self.bank.limit - exposure, 0) / np.maximum(rates, 1e-200)
-        return {name: hours[:, rows].min(axis=1) for name, rows in self.bank.parts.items()}
+    def part_lives(self, exposure: Floats, rates: Floats, failed_only: bool = False) -> dict[str, Floats]:
+        hours = (self.bank.limit[int(failed_only) :] - exposure) / (rates + 1e-200)
+        shortest = np.maximum(hours[:, self._rows_by_part].min(axis=1), 0)
+        return dict(zip(self.bank.parts, shortest.swapaxes(0, 1), strict=True))
 
 
 def life_quantiles(lives: Floats) -> Floats:
     """For each line, the quantiles over the draws that have life left; zeros if none has."""
-    ordered = np.sort(np.minimum(lives, MAX_LIFE_HOURS), axis=1)
+    ordered = np.minimum(lives, MAX_LIFE_HOURS)
+    ordered.sort(axis=1)
     last = ordered.shape[1] - 1
     spent = (ordered <= 0).sum(axis=1, keepdims=True)
-    position = np.clip(spent + _QUANTILES * (last + 1 - spent) - 0.5, np.minimum(spent, last), last)
-    cell = position.astype(np.intp)
-    below = np.take_along_axis(ordered, cell, axis=1)
-    above = np.take_along_axis(ordered, np.minimum(cell + 1, last), axis=1)
+    position = np.minimum(np.maximum(spent + _QUANTILES * (last + 1 - spent) - 0.5, spent), last)
+    cell, lines = position.astype(np.intp), np.arange(len(ordered))[:, None]
+    below, above = ordered[lines, cell], ordered[lines, np.minimum(cell + 1, last)]
     quantiles: Floats = below + (above - below) * (position - cell)
     return quantiles

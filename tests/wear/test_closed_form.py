@@ -100,3 +100,12 @@ def test_stress_beyond_the_table_is_held_at_the_edge_and_remembered():
     ledger = fatigue("a0 = 1e-9")
     assert ledger.advance(1, {"x": Level(150)}) == pytest.approx(ledger.bank.rates({"x": Level(100)}))
     assert ledger.beyond_table == {"x"}
+
+
+def test_uncertain_coefficients_take_the_same_curves():
+    certain = fatigue("a0 = 1e-9").bank
+    text = f'{FACTORS}law = "fatigue"\nstress = "x"\nr = 4\nfailed = 0.7\n'
+    text += "elastic_range = { uniform = [29.999, 30.001] }\n"
+    uncertain = Ledger(table_from(text + "a0 = 1e-9"), 4).bank
+    for level in (Level(10), Level(35, 10), Level(60, 3), Level(150)):
+        assert uncertain.rates({"x": level}) == pytest.approx(certain.rates({"x": level}), rel=1e-3)
