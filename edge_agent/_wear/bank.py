@@ -104,19 +104,18 @@ class Bank:
     def survival_at_risk(self, exposure: Floats) -> tuple[Indices, Floats]:
         """The same for just the rows that have a draw within reach of a threshold. For most of a life, few have."""
         rows = np.flatnonzero((exposure >= self._reach).any(axis=1))
-        condition = self._wander[rows] + np.zeros((1, exposure.shape[1]))
+        condition = self._wander.take(rows, 0) + np.zeros((1, exposure.shape[1]))
         for form, members in self._members.items():
             chosen = members[rows]
-            own = rows[chosen]
-            condition[chosen] += forms.condition(
-                form, self.sign[own], self.start[own], self.exponent[own], exposure[own]
-            )
+            if len(own := rows[chosen]):
+                course = (array.take(own, 0) for array in (self.sign, self.start, self.exponent, exposure))
+                condition[chosen] += forms.condition(form, *course)
         last = self._survival.shape[-1] - 1
-        position = (condition - self._span_low[:, rows]) * self._cells_per_unit[:, rows]
+        position = (condition - self._span_low.take(rows, 1)) * self._cells_per_unit.take(rows, 1)
         np.minimum(np.maximum(position, 0, out=position), last - 1e-9, out=position)
         cell = position.astype(np.intp)
         position -= cell
-        cell += self._survival_offset[:, rows]
+        cell += self._survival_offset.take(rows, 1)
         chance: Floats = self._survival.take(cell) + self._survival_slope.take(cell) * position
         np.minimum(chance[0], chance[1], out=chance[0])
         return rows, chance

@@ -57,12 +57,10 @@ class Engine:
 
     def outlook(self, exposure: Floats, rates: Floats) -> Outlook:
         """The state at this exposure, and the life left if wear goes on at these rates."""
-        chances, lives = (
-            self.chances(exposure),
-            self.lives(exposure, rates, failed_only=not self.network.needs_degraded),
-        )
-        means = np.array(list(chances.values())).mean(axis=2).tolist()
-        quantiles = life_quantiles(np.array([life[-1] for life in lives.values()])).tolist()
+        chances = self.chances(exposure)
+        lives = self.lives(exposure, rates, failed_only=not self.network.needs_degraded)
+        means = np.concatenate(list(chances.values())).mean(axis=1).reshape(-1, 2).tolist()
+        quantiles = life_quantiles(np.concatenate([life[-1:] for life in lives.values()])).tolist()
         estimates = {
             name: Estimate(working, reliability, (low, median, high))
             for name, (working, reliability), (low, median, high) in zip(chances, means, quantiles, strict=True)
@@ -85,8 +83,12 @@ class Engine:
         return parts | self.network.lives(parts)
 
     def part_lives(self, exposure: Floats, rates: Floats, failed_only: bool = False) -> dict[str, Floats]:
-        hours = (self.bank.limit[int(failed_only) :] - exposure) / (rates + 1e-200)
-        shortest = np.maximum(hours[:, self._rows_by_part].min(axis=1), 0)
+        hours = self.bank.limit[int(failed_only) :] - exposure
+        hours /= rates + 1e-200
+        shortest = np.array(np.inf)
+        for rows in self._rows_by_part:
+            shortest = np.minimum(hours.take(rows, axis=1), shortest)
+        np.maximum(shortest, 0, out=shortest)
         return dict(zip(self.bank.parts, shortest.swapaxes(0, 1), strict=True))
 
 
