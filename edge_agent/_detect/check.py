@@ -12,6 +12,8 @@ from edge_agent._wear.signals import Levels
 from firmware_bridge._samples import Vehicle
 
 REFERENCE_FLIGHTS = 8
+NORMAL_S = 15.0
+"""This much normal flight clears an earlier flight's alarm."""
 
 
 class Indicator(NamedTuple):
@@ -83,6 +85,16 @@ class Context:
             alarm["severity"] != "info" and alarm["component"].partition(".")[0] in kinds_of_part
             for alarm in self.alarms.open.values()
         )
+
+    def arm_alarms(self) -> list[dict[str, Any]]:
+        """The open warnings, and worse, that name an arm."""
+        alarms = self.alarms.open.values()
+        return [each for each in alarms if each["component"].startswith("propulsion.") and each["severity"] != "info"]
+
+    def clear_earlier(self, kind: str, component: str, message: str) -> None:
+        """An alarm of this very flight stays open, so that it is there to be seen after landing."""
+        if (alarm := self.alarms.get(kind, component)) and alarm["flight"] != self.flight:
+            self.alarms.clear(kind, component, message)
 
 
 class Check:

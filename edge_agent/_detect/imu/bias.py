@@ -12,8 +12,8 @@ from statistics import fmean, median
 from typing import Any
 
 from edge_agent._detect.alarms import Finding
-from edge_agent._detect.check import Check
-from edge_agent._detect.imu.common import NORMAL_S, clear_earlier, shaking_explained
+from edge_agent._detect.check import NORMAL_S, Check
+from edge_agent._detect.imu.common import shaking_explained
 from edge_agent._detect.imu.residuals import ImuSums, Sum, body_turn, halfway
 from firmware_bridge._samples import Attitude, Imu, Motion, Vector, Vibration
 
@@ -102,7 +102,7 @@ class BiasCheck(Check):
                 self._compare(t, (imu, "accelerometer", "IMU 1"), sums.accel.mean, first.accel.mean)
         self._normal_s += seconds
         if self._normal_s >= 2 * NORMAL_S and not self._found:
-            clear_earlier(self.context, "imu_bias", "imu", "The IMUs agree with the vehicle's motion again.")
+            self.context.clear_earlier("imu_bias", "imu", "The IMUs agree with the vehicle's motion again.")
 
     def _seconded(self, sums: ImuSums) -> bool:
         """If another gyro reads the same, a difference from the attitude is the estimator's fault."""
@@ -113,11 +113,14 @@ class BiasCheck(Check):
         )
 
     def _limit(self, channel: _Channel) -> float:
-        """Few samples of a shaking sensor give a poor mean."""
+        """Few samples of a shaking sensor, or of a brisk manoeuvre, give a poor mean."""
         imu, sensor, _, against = channel
         sums, settings = self._sums[imu], self.context.settings
         if sensor == "gyro":
-            return settings.imu_gyro_bias_rad_s * math.sqrt(max(_AMPLE_SAMPLES / sums.gyro.count, 1.0))
+            if sums.gyro.count >= _AMPLE_SAMPLES:
+                return settings.imu_gyro_bias_rad_s
+            limit = settings.imu_gyro_bias_rad_s * math.sqrt(_AMPLE_SAMPLES / sums.gyro.count)
+            return max(limit, sums.gyro.standard_error)
         limit = max(settings.imu_accel_bias_m_s2, _STANDARD_ERRORS * sums.accel.standard_error)
         return limit * (_BETWEEN_IMUS if against == "IMU 1" else 1.0)
 

@@ -6,8 +6,8 @@ from statistics import mean
 from typing import Any
 
 from edge_agent._detect.alarms import Finding, Severity
-from edge_agent._detect.check import Check, Indicator
-from edge_agent._detect.imu.common import NORMAL_S, clear_earlier, shaking_explained
+from edge_agent._detect.check import NORMAL_S, Check, Indicator
+from edge_agent._detect.imu.common import shaking_explained
 from edge_agent._detect.trace import Trace
 from firmware_bridge._samples import Vibration
 
@@ -68,7 +68,7 @@ class ClippingCheck(Check):
         if self._seconds >= NORMAL_S and not self._burst:
             alarm = self.context.alarms.get("clipping", "imu")
             if alarm and (alarm["severity"] != "info" or self._clipping_s < _HABIT_S):
-                clear_earlier(self.context, "clipping", "imu", "A whole flight has passed without such clipping.")
+                self.context.clear_earlier("clipping", "imu", "A whole flight has passed without such clipping.")
             if not (self.context.upset or shaking_explained(self.context)):
                 self.context.reference("imu", "clips_per_s").learn(self._total / self._seconds)
         return [Indicator("frame", "clips", self._total, 0.0)] if self._seconds else []

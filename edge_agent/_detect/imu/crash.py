@@ -5,8 +5,8 @@ from collections.abc import Callable
 from typing import Any
 
 from edge_agent._detect.alarms import Finding
-from edge_agent._detect.check import Check, Indicator
-from edge_agent._detect.imu.common import GRAVITY_M_S2, NORMAL_S, clear_earlier
+from edge_agent._detect.check import NORMAL_S, Check, Indicator
+from edge_agent._detect.imu.common import GRAVITY_M_S2
 from edge_agent._detect.trace import Trace
 from firmware_bridge._samples import Attitude, Imu
 
@@ -120,4 +120,4 @@ class CrashCheck(Check):
 
     def _clear_earlier(self, message: str) -> None:
         for kind in _KINDS:
-            clear_earlier(self.context, kind, "frame", message)
+            self.context.clear_earlier(kind, "frame", message)

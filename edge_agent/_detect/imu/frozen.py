@@ -6,8 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from edge_agent._detect.alarms import Finding
-from edge_agent._detect.check import Check
-from edge_agent._detect.imu.common import NORMAL_S, clear_earlier
+from edge_agent._detect.check import NORMAL_S, Check
 from firmware_bridge._samples import Imu
 
 _NAMES = tuple(f"{sensor} {axis}" for sensor in ("accelerometer", "gyro") for axis in "xyz")
@@ -84,5 +83,5 @@ class FrozenCheck(Check):
             self._normal_s += 1
             moving = all(axis.changes != 1 for axes in self._imus.values() for axis in axes)
             if self._normal_s >= NORMAL_S and moving:
-                clear_earlier(self.context, "imu_frozen", "imu", "Every IMU axis is moving again.")
+                self.context.clear_earlier("imu_frozen", "imu", "Every IMU axis is moving again.")
         self._heard = False

@@ -11,8 +11,8 @@ from statistics import fmean, median, quantiles, stdev
 from typing import Any, NamedTuple
 
 from edge_agent._detect.alarms import Finding
-from edge_agent._detect.check import Check, Indicator, Reference
-from edge_agent._detect.imu.common import NORMAL_S, arm_alarmed, clear_earlier
+from edge_agent._detect.check import NORMAL_S, Check, Indicator, Reference
+from edge_agent._detect.imu.common import shaking_explained
 from edge_agent._detect.trace import Trace
 from firmware_bridge._samples import Attitude, Motion, Vibration, VibrationMetric
 
@@ -133,7 +133,7 @@ class VibrationCheck(Check):
 
     def _raise(self, level: float, limit: float) -> None:
         self._abnormal = True
-        if arm_alarmed(self.context) or self.context.alarms.get("vibration", "propulsion"):
+        if shaking_explained(self.context):
             return
         usual = min((usual.level for usual in self._usual), default=None)
         against = f"against a usual {usual:.2g}" if usual and level > 1.5 * usual else "too much for any vehicle"
@@ -156,7 +156,7 @@ class VibrationCheck(Check):
         second = _Reading(*map(fmean, zip(*settled, strict=True)))
         if len(self._seconds) < _KEPT_SECONDS:
             self._seconds.append(second)
-        self._abnormal = self._abnormal or arm_alarmed(self.context)
+        self._abnormal = self._abnormal or bool(self.context.arm_alarms())
         if len(self._seconds) <= _BASELINE_SECONDS and not self._abnormal:
             self._update_usual()
         self._normal_s += second.level < second.limit
@@ -198,6 +198,6 @@ class VibrationCheck(Check):
             evidence = alarm["evidence"]
             if evidence["metric"] == self._metric and typical[0] > evidence["limit"]:
                 return
-            clear_earlier(self.context, "vibration", "propulsion", "Vibration was normal for a whole flight.")
+            self.context.clear_earlier("vibration", "propulsion", "Vibration was normal for a whole flight.")
         for name, value in zip(("level", "rough", "effort"), typical, strict=True):
             self._reference(name).learn(value)

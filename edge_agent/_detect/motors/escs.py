@@ -6,8 +6,8 @@ from statistics import median
 from typing import Any
 
 from edge_agent._detect.alarms import Finding
-from edge_agent._detect.check import Check, Indicator
-from edge_agent._detect.motors.arms import arm, arm_alarms, clear_if_earlier
+from edge_agent._detect.check import NORMAL_S, Check, Indicator
+from edge_agent._detect.motors.arms import arm
 from edge_agent._detect.trace import Trace
 from firmware_bridge._samples import Escs
 
@@ -17,7 +17,6 @@ _COOL_S = 120
 _REFERENCE_S = 60
 _ALL_SILENT_S = 8.0  # Longer than for one ESC, since a ground station may have slowed the stream.
 _FLAG_S = 0.3
-_SOUND_S = 15.0
 
 
 class EscHeatCheck(Check):
@@ -68,7 +67,7 @@ class EscHeatCheck(Check):
         self._traces.setdefault(motor, Trace("°C above what its load explains", 2)).add(t, excess)
         run = self._run.get(motor, 0)
         self._run[motor] = run = max(run, 0) + 1 if excess > limit else min(run, 0) - 1 if excess < limit / 2 else 0
-        if run >= _HOT_S and all(alarm["component"] != arm(motor) for alarm in arm_alarms(context)):
+        if run >= _HOT_S and all(alarm["component"] != arm(motor) for alarm in context.arm_alarms()):
             message = (
                 f"ESC {motor} is at {celsius:.0f} °C, {excess:.0f} °C hotter than its load explains; check its cooling."
             )
@@ -80,7 +79,7 @@ class EscHeatCheck(Check):
             }
             context.alarms.raise_(Finding("esc_heat", component, "warning", message, evidence))
         elif run <= -_COOL_S:
-            clear_if_earlier(context, "esc_heat", component, f"ESC {motor} runs at a normal temperature again.")
+            context.clear_earlier("esc_heat", component, f"ESC {motor} runs at a normal temperature again.")
 
 
 class EscReportCheck(Check):
@@ -115,10 +114,10 @@ class EscReportCheck(Check):
                     Finding("esc_dropout", f"esc.{motor}", "warning", message, {"silent_s": t - heard})
                 )
         self._started_t = self._started_t or t
-        if t - max(self._started_t, self._troubled_t) >= _SOUND_S:
+        if t - max(self._started_t, self._troubled_t) >= NORMAL_S:
             for motor in self._heard.keys() - self._stale:
                 for kind in ("esc_dropout", "esc_fault"):
-                    clear_if_earlier(context, kind, f"esc.{motor}", f"ESC {motor} reports normally again.")
+                    context.clear_earlier(kind, f"esc.{motor}", f"ESC {motor} reports normally again.")
 
     def _escs(self, sample: Escs) -> None:
         for motor, esc in enumerate(sample.motors, 1):

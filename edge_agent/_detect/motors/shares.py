@@ -6,15 +6,17 @@ Taking logs and removing the median cancels what all motors share: throttle, vol
 import math
 from collections import deque
 from collections.abc import Sequence
-from statistics import median
+from statistics import NormalDist, median
 
 BIN_S = 0.5
 _WINDOW_S = 3.0
 _LEAST_BINS = 3
+_SLOW_WINDOW_S, _FULL_BINS = 5.0, 5  # For a slow stream, where two odd readings would carry the median of three.
 _LAG_S = 3.0  # A bin is learnt only when it has proved to be neither the start of a fault nor the touchdown.
 _LEAST_LEARNT_S = 4.0
 _MOST_LEARNT = 240  # Learning then stops, so that slow drift is not absorbed.
 _FLIGHT_BINS = 2400
+_ROUGH, _CALM = 0.8, 0.35  # Percentiles. They give the same deviation unless calm spells alternate with manoeuvres.
 
 Shares = list[float]
 
@@ -61,8 +63,9 @@ class ShareTracker:
         """The standard deviation of `now` in normal flight, allowing for how little may have been learnt."""
         self.flight: deque[Shares] = deque(maxlen=_FLIGHT_BINS)
         """The bins of this flight, faulty or not."""
+        self._calm_noise = 0.0
         self._sums: Shares = []
-        self._count = 0
+        self._count = self._lone_readings = 0
         self._opened = 0.0
         self._recent: deque[tuple[float, Shares]] = deque()
         self._pending: deque[tuple[float, Shares, Shares]] = deque(maxlen=64)
@@ -87,10 +90,17 @@ class ShareTracker:
         """The last seconds are not to be learnt from."""
         self._pending.clear()
 
+    def present_noise(self) -> float:
+        """Less than `noise` while the motors are steady, so that a spell of hard flying does not blind the rest."""
+        unrest = _scatter(_misses([row for _, row in self._recent], self.now), _ROUGH)
+        return min(self.noise, max(self._calm_noise, unrest))
+
     def _close(self, t: float, shares: Shares) -> None:
         self.t = t
         self._recent.append((t, shares))
-        while t - self._recent[0][0] > _WINDOW_S - BIN_S / 2:
+        self._lone_readings = self._lone_readings + 1 if self._count == 1 else 0
+        window_s = _SLOW_WINDOW_S if self._lone_readings >= _LEAST_BINS else _WINDOW_S
+        while t - self._recent[0][0] > (window_s if len(self._recent) <= _FULL_BINS else _WINDOW_S) - BIN_S / 2:
             self._recent.popleft()
         enough = len(self._recent) >= _LEAST_BINS and t - self._recent[0][0] >= _WINDOW_S / 2 - 0.1
         self.now = medians([row for _, row in self._recent]) if enough else []
@@ -110,11 +120,18 @@ class ShareTracker:
         if len(windows) >= _LEAST_BINS:
             bins = [row for _, row, _ in self._learnt]
             self.normal = medians(bins)
+            slow, fast = _misses(windows, self.normal), _misses(bins, self.normal)
             # A few windows may agree by chance; the scatter of the bins within them is known sooner.
-            noise = max(self._scatter(windows), self._scatter(bins) / 2)
-            self.noise = noise * math.sqrt(1 + 4 * _WINDOW_S / span_s)
+            self.noise, self._calm_noise = (
+                max(_scatter(slow, share), _scatter(fast, share) / 2) * math.sqrt(1 + 4 * _WINDOW_S / span_s)
+                for share in (_ROUGH, _CALM)
+            )
 
-    def _scatter(self, rows: list[Shares]) -> float:
-        """A standard deviation from the 80th percentile, so that an occasional sharp turn does not blunt the check."""
-        misses = sorted(abs(value - usual) for row in rows for value, usual in zip(row, self.normal, strict=True))
-        return misses[len(misses) * 4 // 5] / 1.28
+
+def _misses(rows: list[Shares], centre: Shares) -> list[float]:
+    return sorted(abs(value - usual) for row in rows for value, usual in zip(row, centre, strict=True))
+
+
+def _scatter(misses: list[float], share: float) -> float:
+    """A standard deviation from the smallest `share` of the misses, so that sharp turns do not blunt the check."""
+    return misses[int(len(misses) * share)] / NormalDist().inv_cdf((1 + share) / 2)

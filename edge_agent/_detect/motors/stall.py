@@ -6,15 +6,15 @@ from statistics import median
 from typing import Any
 
 from edge_agent._detect.alarms import Finding
-from edge_agent._detect.check import Check
-from edge_agent._detect.motors.arms import NORMAL_S, arm, clear_if_earlier, raise_on_arm
+from edge_agent._detect.check import NORMAL_S, Check
+from edge_agent._detect.motors.arms import arm, raise_on_arm
 from edge_agent._detect.trace import Trace
 from firmware_bridge._samples import Escs, Outputs
 
 _SPIN_UP_S = 0.6  # A large propeller needs about this long to follow a step in its command.
 _DRIVEN = 0.5  # Of the mean command. A motor that is asked for less may well be slow.
 _COMPENSATING = 1.1  # The autopilot answers a real loss by asking that motor for more than the mean.
-_BLOCKED_SPEED = 0.03  # Of the flying rpm.
+_STILL = 0.03  # Of the flying rpm. An idling motor turns at 5-15 % of it.
 _BLOCKED_CURRENT = 0.3  # Of the flying current, and at least one amp.
 _BLOCKED_S = 0.5
 _FULL = 0.9
@@ -45,7 +45,7 @@ class StallCheck(Check):
         if self._sound_s == NORMAL_S:
             for component in {alarm["component"] for alarm in context.alarms.open.values()}:
                 for kind in ("motor_stopped", "rotor_blocked"):
-                    clear_if_earlier(context, kind, component, "All motors have been turning normally.")
+                    context.clear_earlier(kind, component, "All motors have been turning normally.")
 
     def _held(self, what: str, index: int, t: float, holds: bool, seconds: float) -> bool:
         if not holds:
@@ -108,8 +108,8 @@ class StallCheck(Check):
                 mean = context.phase.effort or 0.0
                 slow = slow and least[index] > _DRIVEN * mean
                 confirmed = self._command(index) > min(_COMPENSATING * mean, _FULL)
-            else:  # Without commands, a sharp manoeuvre can slow a motor too, though never stop it.
-                slow = confirmed = slow and rpm < 0.1 * expected
+            else:  # Without commands, a sharp manoeuvre can slow a motor to idle too, though never stop it.
+                slow = confirmed = slow and rpm < _STILL * expected
             if self._held("slow", index, t, slow, context.settings.stall_hold_s) and confirmed:
                 esc = sample.motors[index]
                 what = "has stopped" if rpm < 0.1 * expected else "has stalled or lost synchronism"
@@ -122,7 +122,7 @@ class StallCheck(Check):
         for index, esc in enumerate(sample.motors):
             if esc and esc.rpm is not None and esc.current_a is not None and len(amps) > 1:
                 drawing = esc.current_a > max(1.0, _BLOCKED_CURRENT * self._flying_amps)
-                still = esc.rpm < _BLOCKED_SPEED * self._flying_rpm and not self.context.flying
+                still = esc.rpm < _STILL * self._flying_rpm and not self.context.flying
                 if self._held("blocked", index, sample.t, drawing and still, _BLOCKED_S):
                     blocked[index] = esc.current_a
         alarms = self.context.alarms.open.values()
