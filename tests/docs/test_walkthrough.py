@@ -18,7 +18,7 @@ from firmware_bridge._samples import Vehicle
 from precompute_server._fleet.reader import Fleet
 from precompute_server._simulator.scenario import Airframe, Fault, Flight
 from precompute_server._simulator.tlog import write_tlog
-from tests.support import ROOT, command, wait_for
+from tests.support import ROOT, command, program, wait_for
 from tests.support.fleet import event
 from tests.support.manual import PAGES, PROGRAMS, command_lines, snippets
 
@@ -104,15 +104,15 @@ def test_the_manuals_commands_run_in_order(tmp_path, monkeypatch, mosquitto, sub
 
 
 def test_the_ten_line_subscriber_prints_events(mosquitto, subscriber, tmp_path):
-    (program,) = snippets("topics", "python")
-    assert len([line for line in program.splitlines() if line]) <= 10
+    (source,) = snippets("topics", "python")
+    assert len([line for line in source.splitlines() if line]) <= 10
     output = tmp_path / "output"
 
     def heard():
         subscriber.client.publish("rotorwatch/v1/one/event", msgpack.packb(event()), qos=1)
         return "raised warning rotor.3 It drags.\n" in output.read_text()
 
-    line = [sys.executable, "-c", program, "127.0.0.1", str(mosquitto.port)]
+    line = [sys.executable, "-c", source, "127.0.0.1", str(mosquitto.port)]
     with output.open("w") as file, subprocess.Popen(line, stdout=file) as process:
         try:
             wait_for(heard, "the subscriber's line")
@@ -121,7 +121,16 @@ def test_the_ten_line_subscriber_prints_events(mosquitto, subscriber, tmp_path):
 
 
 def test_the_simulators_example_writes_a_hexacopters_log(tmp_path):
-    (program,) = snippets("demo", "python")
-    subprocess.run([sys.executable, "-c", program], cwd=tmp_path, check=True)
+    (source,) = snippets("demo", "python")
+    subprocess.run([sys.executable, "-c", source], cwd=tmp_path, check=True)
     samples = read_log(tmp_path / "flight.tlog", BridgeOptions())
     assert any(isinstance(sample, Vehicle) and sample.motor_count == 6 for sample in samples)
+
+
+def test_the_certificates_that_the_manual_makes_verify(tmp_path):
+    (script,) = snippets("security", "sh")
+    unattended = [line for line in script.splitlines() if not line.startswith("mosquitto_passwd")]  # It prompts.
+    verify = [program("openssl"), "verify", "-x509_strict", "-CAfile", "ca.crt"]
+    subprocess.run(["sh", "-ec", "\n".join(unattended)], cwd=tmp_path, check=True)
+    subprocess.run([*verify, "-verify_hostname", "broker.example", "broker.crt"], cwd=tmp_path, check=True)
+    subprocess.run([*verify, "-purpose", "sslclient", "quad-1.crt"], cwd=tmp_path, check=True)
