@@ -203,10 +203,8 @@ class Daemon:
         return {**health, "outbox": self._keeper.outbox_counts()}
 
     def _send_health(self, health: dict[str, Any]) -> None:
-        self._state_sent, raw = (
-            health["state"],
-            self._encode(compact(health) if self._config.compact_health else health),
-        )
+        self._state_sent = health["state"]
+        raw = self._encode(compact(health) if self._config.compact_health else health)
         self._connection.publish(topic(self.vehicle, "health"), raw, qos=0, retain=True)
 
     def _encode(self, payload: dict[str, Any]) -> bytes:

@@ -1,6 +1,8 @@
 """What both programs share: finding the command, and turning errors into one line and an exit code."""
 
 import argparse
+import atexit
+import gc
 import importlib
 import io
 import logging
@@ -20,7 +22,11 @@ class _Parser(argparse.ArgumentParser):
 
 def dispatch(program: str, package: str, commands: dict[str, str], argv: list[str] | None) -> int:
     """Only the chosen command's module is imported, so start-up stays quick and other extras need not be there."""
-    argv = sys.argv[1:] if argv is None else argv
+    if argv is None:
+        argv = sys.argv[1:]
+        # The process is ours. Samples are many, short-lived and free of cycles: searching them for cycles is waste.
+        gc.set_threshold(10_000)
+        atexit.register(gc.freeze)
     # Our arrays are small: a pool of BLAS threads would cost memory and start-up time for nothing.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     if isinstance(sys.stdout, io.TextIOWrapper):

@@ -80,11 +80,11 @@ class Monitor:
 
     def feed(self, batch: Iterable[samples.Sample]) -> None:
         for sample in batch:
-            if sample.t >= self._next_tick:
-                self.advance(sample.t)
-            if sample.t > self.t:
-                self.t = sample.t
-            kind = type(sample)
+            t, kind = sample.t, type(sample)
+            if t >= self._next_tick:
+                self.advance(t)
+            if t > self.t:
+                self.t = t
             if kind in _SENSOR_DATA:
                 self._last_data = self.t
             for handler in self._handlers.get(kind, ()):

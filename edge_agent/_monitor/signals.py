@@ -1,5 +1,6 @@
 """Boil samples down to one value a second for each signal, and add the vehicle's ratings."""
 
+from collections import defaultdict
 from collections.abc import Callable
 from typing import Any
 
@@ -10,6 +11,8 @@ from firmware_bridge._samples import MAX_MOTORS, Battery, Environment, Escs, Out
 
 _HOLD_S = 12.0  # PX4 sends some streams every ten seconds.
 _MOTOR_KEYS = {name: [f"{name}.{motor}" for motor in range(1, MAX_MOTORS + 1)] for name in MOTOR_SIGNALS}
+_ESC_KEYS = list(zip(*map(_MOTOR_KEYS.__getitem__, ("rpm", "esc_current_a", "esc_voltage_v", "esc_c")), strict=True))
+_MOST_VALUES = 2000  # Samples may pile up if their clock stands still.
 # Where each autopilot's own guidance stops calling vibration acceptable.
 _VIBRATION_LIMITS = {"ardupilot": 30.0, "px4": 4.905, "px4_legacy": 0.02}
 _CELL_FULL_V = 4.2
@@ -28,7 +31,7 @@ class SignalMeter:
         self.detected_cells: int | None = None
         self._stated = stated
         self._hover = hover
-        self._values: dict[str, list[float]] = {}
+        self._values: defaultdict[str, list[float]] = defaultdict(list)
         self._held: dict[str, tuple[float, Level]] = {}
         self._highest_v = 0.0
 
@@ -45,7 +48,7 @@ class SignalMeter:
         """The means since the last reading."""
         for name, values in self._values.items():
             self._held[name] = (t, Level(sum(values) / len(values)))
-        self._values = {}
+        self._values.clear()
         signals = {name: level for name, (then, level) in self._held.items() if t - then <= _HOLD_S}
         return signals | {name: Level(value) for name, value in self._ratings(signals, flying).items() if value}
 
@@ -70,18 +73,16 @@ class SignalMeter:
         return ratings
 
     def _add(self, name: str, value: float | None) -> None:
-        if value is not None:
-            values = self._values.setdefault(name, [])
-            if len(values) < 2000:  # Samples may pile up if their clock stands still.
-                values.append(value)
+        if value is not None and len(values := self._values[name]) < _MOST_VALUES:
+            values.append(value)
 
     def _escs(self, sample: Escs) -> None:
-        for index, esc in enumerate(sample.motors):
+        for (rpm, current, voltage, heat), esc in zip(_ESC_KEYS, sample.motors, strict=False):
             if esc is not None:
-                self._add(_MOTOR_KEYS["rpm"][index], esc.rpm)
-                self._add(_MOTOR_KEYS["esc_current_a"][index], esc.current_a)
-                self._add(_MOTOR_KEYS["esc_voltage_v"][index], esc.voltage_v)
-                self._add(_MOTOR_KEYS["esc_c"][index], esc.temperature_c)
+                self._add(rpm, esc.rpm)
+                self._add(current, esc.current_a)
+                self._add(voltage, esc.voltage_v)
+                self._add(heat, esc.temperature_c)
 
     def _outputs(self, sample: Outputs) -> None:
         for key, command in zip(_MOTOR_KEYS["command"], sample.motors, strict=False):

@@ -14,6 +14,7 @@ win, nothing in the table fits; they then still give a life that rests on the da
 """
 
 import math
+from statistics import median
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -48,7 +49,7 @@ def wild_speeds(count: int) -> Floats:
 
 def span(mechanism: Mechanism) -> float:
     """How far the parameter travels from new to failed."""
-    return abs(float(np.median(mechanism.failed.draws) - np.median(mechanism.start)))
+    return abs(float(median(mechanism.failed.draws.tolist()) - median(mechanism.start.tolist())))
 
 
 def _normalised(logs: Floats) -> Floats:
