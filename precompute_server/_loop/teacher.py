@@ -132,9 +132,8 @@ class Teacher:
             and now - self._learnt_s >= self._teaching.every_s
         ):
             self._learnt_s = now
-            incumbent = (
-                self._table_bytes(str(current.digest)) if (current := self._proposals.current(self._prior)) else None
-            )
+            current = self._proposals.current(self._prior)
+            incumbent = self._table_bytes(str(current.digest)) if current else None
             arguments = (self._teaching.prior, incumbent, self._teaching.scheduler)
             yield _Job("learn_job", arguments, lambda result: self._propose(None, result, "learnt", lessons))
 

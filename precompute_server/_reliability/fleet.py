@@ -5,8 +5,6 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from scipy.stats import betabinom
-
 from firmware_bridge._errors import InputError
 from precompute_server._fleet.reader import Fleet
 from precompute_server._reliability.cases import with_tests
@@ -71,6 +69,8 @@ def _is_surprising(prior: dict[str, Any], counts: Counts) -> bool:
     failures = min(counts.failures.total(), counts.flights)
     if not failures or prior["alpha"] is None:
         return False
+    from scipy.stats import betabinom  # It takes longer to import than a network takes to solve.
+
     return bool(betabinom.cdf(failures - 1, counts.flights, prior["alpha"], prior["beta"]) > 1 - _SURPRISE)
 
 

@@ -72,6 +72,8 @@ def _search(records: Records, required: Sequence[Arc], forbidden: Sequence[Arc])
             for row in zip(*(records.columns[name] for name in names), strict=True):
                 print(",".join(f"s{state}" for state in row), file=file)
         try:
+            # The learner's own setting is not enough: the search starts a pool of threads for each tiny test.
+            library.setNumberOfThreads(1)
             learner = library.BNLearner(str(path))
             learner.setNumberOfThreads(1)
             learner.useMIIC()

@@ -1,5 +1,6 @@
 """`ground-station fit`, on courses whose true lives are known in closed form."""
 
+import functools
 import json
 
 import numpy as np
@@ -83,14 +84,19 @@ def test_the_sampler_matches_importance_sampling_when_units_are_measured_roughly
     assert np.log(posterior.part_to_part_sd).mean(axis=(0, 1)) == pytest.approx(expected, abs=0.04)
 
 
+@functools.cache
+def life_in_plain_units():
+    courses, lives = simulate(SQUARE, 4, 3)
+    return predict_life(fit_courses(courses[1:], 3).table, courses[0].until(lives[0] / 2))[0]
+
+
 @pytest.mark.parametrize(("time_scale", "origin", "value_scale"), [(1e10, 0, 1e-12), (1e-9, 0, -1e15), (60, 1.7e9, 1)])
 def test_the_units_of_measure_change_nothing(time_scale, origin, value_scale):
     courses, lives = simulate(SQUARE, 4, 3)
     moved = [Course(origin + c.times * time_scale, c.values * value_scale) for c in courses]
     unit = moved[0].until(origin + lives[0] / 2 * time_scale)
     life, _ = predict_life(fit_courses(moved[1:], 3 * value_scale).table, unit)
-    expected, _ = predict_life(fit_courses(courses[1:], 3).table, courses[0].until(lives[0] / 2))
-    assert (np.array(life) - origin) / time_scale == pytest.approx(expected, rel=0.03)
+    assert (np.array(life) - origin) / time_scale == pytest.approx(life_in_plain_units(), rel=0.03)
 
 
 def test_units_that_stop_short_and_start_late_still_give_lives_with_a_caution(tmp_path, capsys):

@@ -4,10 +4,11 @@ import contextlib
 import json
 import shutil
 import statistics
+import time
 
 import pytest
-from distributed import LocalCluster
 
+from edge_agent._cli import main as agent_main
 from edge_agent._mqtt.broker import parse_broker
 from edge_agent._store.window import ask_running_agent
 from edge_agent._table.file import from_bytes, load_bytes, to_bytes
@@ -32,6 +33,12 @@ from tests.support.models import shipped_table
 
 def history(*entries):
     return History("one", 4, [Chapter("one", "1", 0, None, list(entries))])
+
+
+@pytest.fixture
+def no_lessons(monkeypatch):
+    """The server has one worker, and learning would keep it from the job under test."""
+    monkeypatch.setattr(Fleet, "lessons", lambda _: 0)
 
 
 @contextlib.contextmanager
@@ -69,10 +76,12 @@ def test_an_extension_covers_the_stress_and_the_speed_that_were_met():
     assert extend(shipped_table(), history(Segment(60, {})))[1] == []
 
 
+@pytest.mark.usefixtures("no_lessons")
 def test_an_extension_waits_for_approval_and_reaches_that_vehicle_alone(mosquitto, tmp_path, capsys):
     give_past(tmp_path / "hot", shipped_table(), [[Segment(600, {"ambient_c": Level(110)})]])
 
     def waiting():
+        time.sleep(0.2)
         capsys.readouterr()
         main(["approve", "--state", str(tmp_path / "ground"), "--json"])
         return [table for table in json.loads(capsys.readouterr().out)["tables"] if table["status"] == "waiting"]
@@ -109,6 +118,7 @@ def test_a_long_pack_history_is_condensed_without_changing_its_wear():
     assert carried.exposure[rows] == pytest.approx(whole.exposure[rows], rel=0.005)
 
 
+@pytest.mark.usefixtures("no_lessons")
 def test_a_packs_history_follows_it_to_another_vehicle(mosquitto, tmp_path):
     give_past(
         tmp_path / "one",
@@ -125,13 +135,14 @@ def test_a_packs_history_follows_it_to_another_vehicle(mosquitto, tmp_path):
         assert health("two")["components"]["frame"]["hours"] == 0
 
 
-def test_the_whole_loop_halves_the_life_error(mosquitto, tmp_path):
-    fleet = age_fleet(shipped_table(), 3, 100, Truth(rate=2), Habits(flight_hours=10, segments=1), seed=5)
+def test_the_whole_loop_halves_the_life_error(mosquitto, tmp_path, capsys):
+    fleet = age_fleet(shipped_table(), 3, 50, Truth(rate=2), Habits(flight_hours=20, segments=1), seed=5)
     fleet["new"] = age_fleet(shipped_table(), 1, 1, Truth(rate=2), Habits(flight_hours=1), seed=6)["sim-1"]
     before = {}
     for name, sorties in fleet.items():
         give_past(tmp_path / name, shipped_table(), [sortie.entries() for sortie in sorties])
-        before[name] = json.loads(run("edge-agent", "status", "--state", tmp_path / name, "--json").stdout)
+        assert agent_main(["status", "--state", str(tmp_path / name), "--json"]) == 0
+        before[name] = json.loads(capsys.readouterr().out)
 
     def error(healths):
         """The median miss as a share of the true life, over the parts that wear out within the fleet’s hours."""
@@ -153,6 +164,8 @@ def test_the_whole_loop_halves_the_life_error(mosquitto, tmp_path):
 
 
 def test_logs_import_alike_in_local_processes_and_on_a_cluster(tmp_path):
+    from distributed import LocalCluster  # Every worker of a parallel run collects this file.
+
     folders = [tmp_path / name for name in ("red", "blue")]
     for seed, folder in enumerate(folders):
         folder.mkdir()
@@ -162,7 +175,8 @@ def test_logs_import_alike_in_local_processes_and_on_a_cluster(tmp_path):
         assert main(["import", *map(str, folders), "--state", str(tmp_path / state), *flags]) == 0
         return [flight.payload for flight in Fleet(tmp_path / state).flights()]
 
-    with LocalCluster(n_workers=1, host="127.0.0.1", dashboard_address=None, processes=True) as cluster:
+    http = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
+    with LocalCluster(n_workers=1, host="127.0.0.1", dashboard_address=None, scheduler_kwargs=http) as cluster:
         assert imported("there", "--scheduler", cluster.scheduler_address) == imported("here")
     shutil.copy(folders[1] / "1.tlog", folders[0] / "2.tlog")
     flights = imported("here")

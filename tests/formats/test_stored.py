@@ -1,0 +1,153 @@
+"""Today's code opens what earlier releases stored. `make.py` says how the files in `1/` were made."""
+
+import json
+import shutil
+import sqlite3
+from contextlib import closing
+from pathlib import Path
+
+import pytest
+
+from edge_agent._config import Ratings, read_config
+from edge_agent._messages import decode
+from edge_agent._store.opening import open_keeper
+from edge_agent._store.state import State
+from edge_agent._table.file import load
+from edge_agent._updates.selftest import proven_table
+from edge_agent._updates.signing import PUBLIC, SECRET, public_key, read_key, unseal
+from edge_agent._wear.ledger import Ledger
+from precompute_server._cli import main
+from precompute_server._fleet.history import read_history
+from precompute_server._fleet.reader import Fleet
+from precompute_server._fleet.store import Store
+from precompute_server._loop.proposals import Proposals
+from precompute_server._updates.archive import Archive
+from tests.support.models import table_from
+
+STORED = Path(__file__).with_name("1")
+
+
+@pytest.fixture
+def files(tmp_path):
+    """A copy, because opening a store may migrate it."""
+    return shutil.copytree(STORED, tmp_path / "files")
+
+
+@pytest.fixture
+def pushed(files):
+    [table] = [table for table in map(load, (files / "agent/tables").iterdir()) if table.name == "pushed"]
+    return table
+
+
+@pytest.fixture
+def keeper(files):
+    with closing(State(files / "agent")) as state:
+        config = read_config(None)
+        yield open_keeper(state, files / "agent", load(files / "table.sqlite"), True, config, live=True)
+
+
+def test_the_table_passes_its_self_test_and_gives_the_life_that_it_gave():
+    table = proven_table((STORED / "table.sqlite").read_bytes(), 4, "the fixture")
+    assert (table.name, table.draw_count, len(table.mechanisms)) == ("fixture", 16, 25)
+    assert Ledger(table, 4).outlook().system.life_hours[1] == pytest.approx(140.8, rel=0.01)
+
+
+def test_the_model_file_builds():
+    table = table_from((STORED / "model.toml").read_text(encoding="utf-8"))
+    [pitting] = [mechanism for mechanism in table.mechanisms if mechanism.name == "pitting"]
+    assert (table.draw_count, [term.factor for term in pitting.terms]) == (16, ["ambient_temperature", "salt"])
+
+
+def test_the_configuration_means_what_it_meant():
+    config = read_config(STORED / "config.toml")
+    assert config.ratings == Ratings(6, 120, 40, 9000)
+    assert (config.bridge.motor_outputs, config.bridge.output_range) == ((9, 10, 11, 12), (1100, 1900))
+    assert [(source.protocol, source.baud, source.motor) for source in config.sources] == [("kiss", 57600, 2)]
+    assert (config.json_payloads, config.broker_acknowledges, config.pilot_texts) == (True, True, True)
+    assert config.outbox_bytes == 8 << 20
+
+
+def test_the_keys_are_still_a_pair():
+    assert public_key(read_key(STORED / "throwaway-secret.txt", SECRET)) == read_key(STORED / "throwaway.pub", PUBLIC)
+
+
+def test_the_agent_starts_on_its_pushed_table_and_remembers_everything(keeper, pushed):
+    ledger, memory = keeper.monitor.ledger, keeper.monitor.memory
+    assert ledger.bank.table.digest == pushed.digest
+    assert (ledger.pack, "red" in memory.shelf) == ("blue", True)
+    assert ledger.hours_on("esc.1") == pytest.approx(5, abs=0.01)
+    assert any(memory.baselines.values())
+    assert "propulsion.2" in [alarm["component"] for alarm in keeper.monitor.health()["alarms"]]
+    keeper.monitor.record({"action": "pack", "pack": "red"})
+    assert ledger.hours_on("battery") == pytest.approx(3.01, abs=0.01)
+
+
+def test_the_agent_still_has_its_unsent_event_and_closes_its_open_flight(keeper):
+    waiting = [keeper.outbox.payload(item) for item in keeper.outbox.fresh()]
+    assert any("Not yet sent." in payload["message"] for payload in waiting)
+    [flight] = [message.payload for message in keeper.collect() if message.topic == "flight"]
+    assert (flight["ended"], sum(flight["segments"]["seconds"])) == ("power_lost", pytest.approx(20, abs=1.5))
+
+
+def test_the_agents_snapshot_agrees_with_its_history(files, pushed):
+    with closing(State(files / "agent")) as state:
+        replayed = Ledger(pushed, 4)
+        for _, entry in state.history():
+            replayed.apply(entry)
+        assert replayed.flight_hours > 0
+        assert state.ledger(pushed, 4).exposure == pytest.approx(replayed.exposure, rel=1e-4)
+
+
+def test_the_fleet_store(files, pushed):
+    Store(files / "ground").close()
+    with closing(Fleet(files / "ground")) as fleet:
+        [vehicle], [flight] = fleet.vehicles(0), fleet.flights()
+        assert (vehicle.id, vehicle.health["table"], flight.payload["pack"]) == ("one", pushed.digest, "red")
+        assert "propulsion.2" in [alarm.payload["component"] for alarm in fleet.open_alarms()]
+        assert [part.component for part in fleet.parts() if part.last_service == "replaced"] == ["esc.1"]
+        assert fleet.history("one")[-1].health["table"] == pushed.digest
+        ledger = read_history(fleet, "one").ledger(pushed)
+    assert (ledger.pack, ledger.flight_hours) == ("blue", pytest.approx(flight.payload["flight_hours"], rel=1e-4))
+
+
+def test_the_signed_letters_and_their_table(files, pushed):
+    with closing(Archive(files / "ground")) as archive:
+        [release], [order] = archive.latest("release", 9), archive.latest("order", 9)
+        assert proven_table(archive.table(pushed.digest), 4, "the fixture").name == "pushed"
+    trusted = [read_key(files / "throwaway.pub", PUBLIC)]
+    assert (release["outcome"], order["outcome"]) == ("applied", "applied")
+    assert unseal("manifest", decode(release["payload"]), trusted)["table"] == pushed.digest
+    assert unseal("order", decode(order["payload"]), trusted)["body"]["part"] == "esc.1"
+
+
+def test_the_proposals(files, pushed):
+    with closing(Proposals(files / "ground")) as proposals:
+        current = proposals.current(load(files / "table.sqlite").digest)
+        assert (current.digest, current.report["findings"]) == (pushed.digest, [{"sentence": "Made by hand."}])
+        assert proven_table(proposals.table(pushed.digest), 4, "the fixture").name == "pushed"
+        assert proposals.mark("learnt").startswith(current.prior)
+
+
+def test_the_bench_results(files, capsys):
+    assert main(["investigate", "--state", str(files / "ground"), "--vehicle", "one", "--json"]) == 0
+    diagnosis = json.loads(capsys.readouterr().out)
+    assert (diagnosis["bench"], diagnosis["causes"][0]["part"]) == ({"spin_by_hand": "fail"}, "rotor.2")
+
+
+@pytest.mark.parametrize(
+    ("store", "name"),
+    [
+        (State, "agent/state.sqlite"),
+        (Store, "ground/fleet.sqlite"),
+        (Archive, "ground/updates.sqlite"),
+        (Proposals, "ground/learning.sqlite"),
+    ],
+)
+def test_an_old_store_ends_up_with_the_schema_of_a_new_one(files, tmp_path, store, name):
+    """It fails if a released step was edited, where a new step should have been added."""
+    schemas = []
+    for path in (files / name, tmp_path / Path(name).name):
+        store(path.parent).close()
+        with closing(sqlite3.connect(path)) as db:
+            schemas.append(sorted(db.execute("SELECT name, sql FROM sqlite_master")))
+    assert schemas[0] == schemas[1]
