@@ -7,9 +7,10 @@ import copy
 import csv
 import functools
 import sys
+import tempfile
 from collections.abc import Iterable, Iterator
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 from edge_agent._config import Config
 from edge_agent._monitor.memory import Memory
@@ -17,7 +18,9 @@ from edge_agent._monitor.monitor import Monitor
 from edge_agent._table.file import load
 from edge_agent._wear.ledger import Ledger
 from firmware_bridge._logs import read_log
-from firmware_bridge._samples import Escs, Sample
+from firmware_bridge._samples import Escs, Motion, Outputs, Sample, Status, Vehicle
+from precompute_server._simulator.scenario import Airframe, Flight, Telemetry
+from precompute_server._simulator.tlog import write_tlog
 
 FLIGHTS = Path(__file__).resolve().parents[2] / "shared/flights"
 # The component that must be named, and the seconds allowed.
@@ -45,6 +48,16 @@ REAL_TARGETS = [
 ]
 HEALTHY_PX4 = ("esc_status_log", "quadrotor_local", "battery_brownout")
 INJECTIONS_PER_FLIGHT = 8
+# Thrust lost, the rise in command that the labelled sitl faults show for it, and the seconds allowed.
+THRUST_LOSSES = ((0.1, 1.055, 6), (0.2, 1.122, 3))
+# Motors and ESC telemetry; then seconds and roughness. The second flight lasts until the pack is empty.
+SIMULATED_VEHICLES: tuple[tuple[int, Literal["full", "rpm", "none"]], ...] = (
+    (4, "full"),
+    (4, "none"),
+    (6, "rpm"),
+    (8, "full"),
+)
+SIMULATED_FLIGHTS = ((90, 0.3), (3600, 1.0), (120, 2.0))
 shipped_table = functools.cache(load)
 
 
@@ -96,10 +109,13 @@ def timed(
     )
 
 
+def sitl_labels(flights: Path) -> list[dict[str, str]]:
+    with (flights / "sitl/labels.csv").open() as file:
+        return list(csv.DictReader(file))
+
+
 def sitl(flights: Path) -> Iterator[Line]:
-    folder = flights / "sitl"
-    with (folder / "labels.csv").open() as file:
-        labels = list(csv.DictReader(file))
+    folder, labels = flights / "sitl", sitl_labels(flights)
     yield quiet("sitl, healthy", [fly(samples(folder / row["file"])) for row in labels if row["fault"] == "none"], 0)
     for row in (row for row in labels if row["fault"] != "none"):
         memory, onset = Memory("bench"), float(row["onset_s"])
@@ -113,18 +129,24 @@ def sitl(flights: Path) -> Iterator[Line]:
         yield timed(row["file"].removesuffix(".tlog"), found, component.format(**row), onset, allowed, theirs)
 
 
+def healthy_runs(real: Path) -> dict[str, Run]:
+    """The Quiver flights share one state."""
+    memory = Memory("bench")
+    quiver = [f"quiver/{log.name}" for log in sorted(real.glob("quiver/pt1_*.bin")) if log.stem != "pt1_088"]
+    others = ["quiver/pt2_002_ground.bin", *(f"px4/{name}.ulg" for name in HEALTHY_PX4)]
+    return {name: fly(samples(real / name), memory if name in quiver else None) for name in quiver + others}
+
+
 def healthy_real(flights: Path) -> Iterator[Line]:
-    real, memory = flights / "real", Memory("bench")
-    runs = [fly(samples(log), memory) for log in sorted(real.glob("quiver/pt1_*.bin")) if log.stem != "pt1_088"]
-    runs += [fly(samples(real / "quiver/pt2_002_ground.bin"))]
-    runs += [fly(samples(real / f"px4/{name}.ulg")) for name in HEALTHY_PX4]
-    yield quiet("Quiver in order, ground run, healthy PX4", runs, 1)
+    real = flights / "real"
+    yield quiet("Quiver in order, ground run, healthy PX4", list(healthy_runs(real).values()), 1)
     yield quiet("unlabelled real tlogs", [fly(samples(log)) for log in sorted(real.glob("tlog-*/*.tlog"))], None)
 
 
 def crashes(flights: Path) -> Iterator[Line]:
+    runs = {name: fly(samples(flights / "real" / name)) for name in {target[0] for target in REAL_TARGETS}}
     for name, what, kinds, onset, allowed in REAL_TARGETS:
-        found = [event for event in fly(samples(flights / "real" / name)).warnings if event["kind"] in kinds][:1]
+        found = [event for event in runs[name].warnings if event["kind"] in kinds][:1]
         yield timed(f"{Path(name).stem}: {what}", found, found[0]["component"] if found else "", onset, allowed)
     found = fly(samples(flights / "real/ardupilot-forum/log_0041.bin")).warnings
     result = "; ".join(f"{event['component']} {event['kind']} at {event['t']:.1f} s" for event in found)
@@ -183,13 +205,59 @@ def injected_everywhere(flights: Path) -> Iterator[Line]:
     yield Line("±30 % current, every Quiver flight", result, "", met == len(outcomes))
 
 
+def scaled_command(stream: Iterable[Sample], onset: float, motor: int, gain: float) -> Iterator[Sample]:
+    for sample in stream:
+        if isinstance(sample, Outputs) and sample.t >= onset and (command := sample.motors[motor - 1]):
+            changed = min(command * gain, 1.0)
+            sample = sample._replace(motors=(*sample.motors[: motor - 1], changed, *sample.motors[motor:]))
+        yield sample
+
+
+def thrust_lost_everywhere(flights: Path) -> Iterator[Line]:
+    """Commands alone, in the healthy sitl flights, at onsets spread from 10 s after take-off to 15 s before landing."""
+    healthy = [
+        (
+            row,
+            [s for s in samples(flights / "sitl" / row["file"]) if isinstance(s, Vehicle | Status | Motion | Outputs)],
+        )
+        for row in sitl_labels(flights)
+        if row["fault"] == "none"
+    ]
+    for loss, gain, allowed in THRUST_LOSSES:
+        met = wrong = 0
+        for row, stream in healthy:
+            first, last = float(row["takeoff_s"]) + 10, float(row["ground_contact_s"]) - 15
+            for number in range(INJECTIONS_PER_FLIGHT):
+                onset, motor = first + (last - first) * number / (INJECTIONS_PER_FLIGHT - 1), number % 4 + 1
+                found = fly(scaled_command((s for s in stream if s.t < onset + 7), onset, motor, gain)).warnings
+                met += bool(timed("", found, f"propulsion.{motor}", onset, allowed).met)
+                wrong += any(event["component"] != f"propulsion.{motor}" for event in found)
+        cases = len(healthy) * INJECTIONS_PER_FLIGHT
+        result = f"right motor within {allowed} s in {met} of {cases}; wrong part in {wrong}"
+        yield Line(f"{loss:.0%} thrust loss, every healthy sitl flight", result, "", met == cases)
+
+
+def healthy_simulated(_: Path) -> Iterator[Line]:
+    """Our own simulator. Each vehicle keeps its state from flight to flight."""
+    runs = []
+    with tempfile.TemporaryDirectory() as folder:
+        for seed, (motors, escs) in enumerate(SIMULATED_VEHICLES, 100):
+            memory = Memory("bench")
+            for number, (seconds, roughness) in enumerate(SIMULATED_FLIGHTS):
+                flight = Flight(10 * seed + number, seconds, roughness=roughness)
+                log = write_tlog(Path(folder, "flight.tlog"), Airframe(seed, motors), flight, Telemetry(escs))
+                runs.append(fly(samples(log), memory))
+    yield quiet("simulator, healthy, also to an empty pack", runs, None)
+
+
 def main() -> None:
     flights = Path(sys.argv[1]) if len(sys.argv) > 1 else FLIGHTS
     if not (flights / "sitl/labels.csv").exists():
         print(f"Skipped: the labelled flights are not in {flights}.")
         return
     print("| Case | Rotorwatch | Autopilot | Target |\n|---|---|---|---|")
-    for section in (sitl, healthy_real, injected, injected_everywhere, crazypad, crashes):
+    simulations = (sitl, thrust_lost_everywhere, healthy_simulated, healthy_real)
+    for section in (*simulations, injected, injected_everywhere, crazypad, crashes):
         for line in section(flights):
             verdict = {True: "met", False: "**missed**", None: "none"}[line.met]
             print(f"| {line.case} | {line.result} | {line.autopilot} | {verdict} |", flush=True)

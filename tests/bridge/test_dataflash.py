@@ -49,9 +49,9 @@ def made(tmp_path, layouts, rows):
     return read(tmp_path / "made")
 
 
-def test_every_real_log_replays_with_its_flight_time(capsys):
-    labels = logs.labelled_seconds(".bin")
-    assert len(labels) >= 15
+def test_real_logs_replay_with_their_flight_time(capsys):
+    """The scorecard's test covers the healthy ones."""
+    labels = {name: logs.labelled_seconds(".bin")[name] for name in ("quiver/pt1_088.bin", OLD, CRASH)}
     assert {name: logs.replayed_seconds(real(name), capsys) for name in labels} == pytest.approx(labels, abs=0.3)
 
 

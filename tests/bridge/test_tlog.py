@@ -23,8 +23,8 @@ def read(tmp_path):
     return read_bytes
 
 
-def test_every_shared_tlog_reads_in_time_order():
-    paths = sorted(shared("flights").rglob("*.tlog"))
+def test_real_tlogs_read_in_time_order():
+    paths = [*sorted(shared("flights/real").rglob("*.tlog")), shared("flights/sitl/hexa_motor_dead_a.tlog")]
     assert paths
     for path in paths:
         samples = list(read_log(path, BridgeOptions()))

@@ -18,10 +18,10 @@ def theirs(name, topic, instance=0):
     return ULog(str(real(name)), [topic]).get_dataset(topic, instance).data
 
 
-def test_every_real_log_replays_with_its_flight_time(capsys):
-    labels = logs.labelled_seconds(".ulg")
-    assert len(labels) >= 4
-    assert {name: logs.replayed_seconds(real(name), capsys) for name in labels} == pytest.approx(labels, abs=0.3)
+def test_a_real_log_replays_with_its_flight_time(capsys):
+    """The scorecard's test covers the healthy ones."""
+    name = "px4/ekf_failure.ulg"
+    assert logs.replayed_seconds(real(name), capsys) == pytest.approx(logs.labelled_seconds(".ulg")[name], abs=0.3)
 
 
 @pytest.mark.parametrize("name", [NEW, OLD])

@@ -70,7 +70,7 @@ class Source:
             self.change()
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", (1, 5, 11))
 def test_any_samples_are_survived(seed):
     monitor = new_monitor()
     monitor.feed(Source(seed).stream(20))

@@ -8,18 +8,19 @@ import pytest
 from scipy.spatial.transform import Rotation
 
 from edge_agent._detect.imu.residuals import body_turn, earth_acceleration, halfway
-from firmware_bridge._logs import read_log
-from firmware_bridge._options import BridgeOptions
 from firmware_bridge._samples import Attitude, Imu, Outputs
 from tests.support import shared
 from tests.support.flying import new_monitor, outcome, warnings
+from tests.support.logs import read, real_samples
 
 HEALTHY = "real/quiver/pt1_108.bin"
 
 
 @functools.cache
 def log(name):
-    return list(read_log(shared(f"flights/{name}"), BridgeOptions()))
+    if name.startswith("real/"):
+        return real_samples(name.removeprefix("real/"))
+    return read(shared(f"flights/{name}"))
 
 
 def ours(events):

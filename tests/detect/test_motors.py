@@ -1,3 +1,4 @@
+import math
 import random
 
 import pytest
@@ -166,3 +167,12 @@ def test_pilot_texts_are_spaced_put_critical_first_and_are_real_mavlink():
     session.say(*sent[0])
     [text] = [message for message in autopilot.parse_buffer(session.to_send(0.1)) if message.get_type() == "STATUSTEXT"]
     assert (text.severity, text.text) == (2, "Rotorwatch: LAND motor 4: motor stopped")
+
+
+def test_a_gusty_day_is_not_judged_by_the_limits_of_a_still_one():
+    def gusty(t):
+        return tuple(0.5 + 0.03 * math.sin(t / (1.1 + n) + n) + 0.08 * (n == 2 and 40 < t < 60) for n in range(4))
+
+    memory = Memory("test")
+    assert not fly(commanded(lambda t: (0.5,) * 4, 20, hz=4), memory).warnings
+    assert not fly(commanded(gusty, 90, hz=4), memory).warnings

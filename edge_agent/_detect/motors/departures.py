@@ -102,7 +102,8 @@ class RelationCheck(Check):
             rows = list(islice(reversed(tracker.flight), _COMPARED_BINS))
             usual = medians(rows)
             scatter = 1.48 * median(abs(value - mid) for row in rows for value, mid in zip(row, usual, strict=True))
-            noise = max(spread, scatter / math.sqrt(max(len(rows) / CORRELATED_BINS, 1)))
+            # A gust can outlast the rows, so what the whole flight has shown counts as well.
+            noise = max(spread, scatter / math.sqrt(max(len(rows) / CORRELATED_BINS, 1)), self.noise())
             limit = max(self._setting("min_drift"), settings.earlier_sigmas * noise) * math.sqrt(1 + 1 / flights)
             found += self._compare(usual, normal, limit, "earlier flights")
         return found
