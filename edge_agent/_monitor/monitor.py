@@ -16,9 +16,10 @@ from edge_agent._detect.values import ValueCheck
 from edge_agent._diagnosis.causes import table_diagnoser
 from edge_agent._diagnosis.onboard import explain
 from edge_agent._messages import Message, plain
+from edge_agent._monitor.flights import FlightBook
 from edge_agent._monitor.health import assess
-from edge_agent._monitor.memory import Memory, flight_measurements, segment_columns
-from edge_agent._monitor.segments import SegmentCutter, time_limit_s
+from edge_agent._monitor.memory import Memory, flight_measurements
+from edge_agent._monitor.segments import time_limit_s
 from edge_agent._monitor.servicing import service
 from edge_agent._monitor.signals import SignalMeter
 from edge_agent._records import read_record
@@ -33,10 +34,6 @@ SILENCE_S = 3.0
 _LOST_S = 10.0
 _LONGEST_GAP_S = 60.0
 """A flight carries on across a shorter gap, at its last known stress."""
-_MAX_SEGMENTS = 200
-"""A longer flight is summarised in several parts."""
-_SHORTEST_TRIP_S = 60.0
-_TRIP_WEIGHT = 0.1
 _SENSOR_DATA = {samples.Imu, samples.Vibration, samples.Escs, samples.Outputs, samples.Battery, samples.Attitude}
 _Result = TypeVar("_Result")
 
@@ -59,11 +56,11 @@ class Monitor:
         self._output = Output([], [])
         self._meter = SignalMeter(config.ratings, memory.hover)
         self._census = StreamCensus()
-        self._cutter = SegmentCutter()
-        self._segments: list[Segment] = []
+        self._book = FlightBook(memory)
+        self._cutter = self._book.cutter
         self._stress: Levels = {}
         self._next_tick = -math.inf
-        self._started = self._last_data = self._counted = -math.inf
+        self._started = self._last_data = -math.inf
         self._unix_offset: float | None = None
         self._assessed: tuple[object, dict[str, Any]] = (None, {})
         self._context = Context(table_settings(ledger.bank.table), self.alarms, self.phase, memory.baselines)
@@ -116,16 +113,14 @@ class Monitor:
     def recover(self, segments: list[Segment]) -> None:
         """Close the flight that the last run left open, given the segments that it had stored."""
         if self.memory.flight:
-            self._segments = segments
+            self._book.segments = segments
             if self.memory.open_segment and isinstance(segment := unpack_entry(self.memory.open_segment), Segment):
                 self._add_segment(segment)
             self._summarise("power_lost")
 
     def add_flight(self, segments: list[Segment], indicators: list[Indicator]) -> None:
         """A whole flight that is known by its summary alone."""
-        self._start_flight()
-        assert self.memory.flight
-        self.memory.flight |= dict.fromkeys(("duration_s", "air_s"), sum(segment.seconds for segment in segments))
+        self._start_flight(sum(segment.seconds for segment in segments))
         for segment in segments:
             self._add_segment(segment)
         self._summarise("disarmed", indicators)
@@ -257,7 +252,7 @@ class Monitor:
             self._count_flight_time(self.t)
             if self._cutter.is_due(self.ledger.bank.gauges, time_limit_s(self.ledger.outlook().system.life_hours[0])):
                 self._cut()
-            if len(self._segments) >= _MAX_SEGMENTS:
+            if self._book.is_full:
                 self._summarise("continues")
                 self._start_flight()
         self._watch_silence()
@@ -271,34 +266,21 @@ class Monitor:
             message = f"No sensor data has arrived for {silent_s:.0f} s, so the vehicle's health is unknown."
             finding = Finding("no_data", "link", "info", message, {"silent_s": silent_s})
             self.alarms.raise_(finding._replace(severity="warning") if self.live and self.phase.airborne else finding)
-            if self.t - max(self._last_data, self._counted) > _LONGEST_GAP_S:
+            if self.t - max(self._last_data, self._book.counted_to) > _LONGEST_GAP_S:
                 self._end_flight("link_lost")
 
-    def _start_flight(self) -> None:
-        self.memory.flight_count += 1
-        self._counted = self.t
-        self._context.flight = identity = f"{self.memory.origin}-f{self.memory.flight_count}"
-        self.memory.flight = {"id": identity, **self._stamp(), "duration_s": 0.0, "air_s": 0.0}
-        self.memory.flight |= {"events": [], "segments": 0}
+    def _start_flight(self, seconds: float = 0.0) -> None:
+        self._context.flight = self._book.open(self.t, self._stamp(), seconds)
 
     def _count_flight_time(self, until: float) -> None:
-        flight, seconds = self.memory.flight, until - self._counted
-        if flight and seconds > 0:
-            self._counted = until
-            self._cutter.add(seconds, self._context.signals, self._stress)
-            flight["duration_s"] += seconds
-            flight["air_s"] += seconds * self.phase.airborne
-            flight |= {"autopilot": self._context.vehicle.autopilot, "firmware": self._context.vehicle.firmware}
-            if flight["time"] is None and self._unix_offset is not None:
-                flight["time"] = round(flight["t"] + self._unix_offset, 3)
+        self._book.count(until, self._context, self._stress, self._unix_offset)
 
     def _end_flight(self, reason: str) -> None:
         if self.memory.flight:
             self._count_flight_time(self.t if reason == "disarmed" else min(self.t, self._last_data))
             self._cut()
-            self._summarise(
-                reason, [found for check in self._checks for found in self._attempt(check.end_flight) or ()]
-            )
+            indicators = [found for check in self._checks for found in self._attempt(check.end_flight) or ()]
+            self._summarise(reason, indicators)
             self._meter.forget_pack()
         self.phase.update(samples.Status(self.t, armed=False))
 
@@ -307,29 +289,14 @@ class Monitor:
             self._add_segment(self._cutter.cut())
 
     def _add_segment(self, segment: Segment) -> None:
-        assert self.memory.flight
-        self._segments.append(segment)
-        self.memory.flight["segments"] += 1
+        self._book.add_segment(segment)
         self._output.history.append(segment)
         self._trajectory.update(self.ledger, segment.seconds, self.ledger.fly(segment))
         check_wear(self.ledger, self.alarms)
 
     def _summarise(self, ended: str, indicators: Iterable[Indicator] = ()) -> None:
-        flight, self.memory.flight, self.memory.open_segment = self.memory.flight, None, None
-        segments, self._segments = self._segments, []
-        if flight and segments:
-            flight |= {
-                "ended": ended,
-                "table": self.ledger.bank.table.digest,
-                **self._place(),
-                "pack": self.ledger.pack,
-                "motor_count": self.memory.motor_count,
-                "segments": segment_columns(segments),
-                "indicators": [indicator._asdict() for indicator in indicators],
-            }
-            if flight["air_s"] > _SHORTEST_TRIP_S:
-                self.memory.usual_flight_s += (flight["duration_s"] - self.memory.usual_flight_s) * _TRIP_WEIGHT
-            summary = plain(flight)
+        fields = {"ended": ended, "table": self.ledger.bank.table.digest, **self._place(), "pack": self.ledger.pack}
+        if summary := self._book.close(fields, indicators):
             self._send("flight", summary)
             self._enter(flight_measurements(summary))
 
@@ -363,8 +330,7 @@ class Monitor:
             event |= {"diagnosis": plain(diagnosis)} if diagnosis else {}
         flight = self.memory.flight
         event |= {"flight": flight and flight["id"], **self._place()}
-        if flight and event["state"] == "raised" and event["severity"] != "info" and len(flight["events"]) < 50:
-            flight["events"].append({key: event[key] for key in ("id", "t", "kind", "component", "severity")})
+        self._book.add_event(event)
         self._send("event", event)
         return event
 

@@ -5,8 +5,11 @@ import pytest
 
 from edge_agent._cli import main
 from edge_agent._config import Config
+from edge_agent._messages import encode
 from edge_agent._store.keeper import Keeper
 from edge_agent._store.state import State
+from precompute_server._simulator.scenario import Airframe, Fault, Flight
+from precompute_server._simulator.tlog import write_tlog
 from tests.support import run, shared, wait_for
 from tests.support.daemon import Daemon, replayed, tlog_frames
 from tests.support.flying import hover, warnings
@@ -38,6 +41,24 @@ def test_a_real_flight_from_serial_to_mosquitto(mosquitto, subscriber, tmp_path)
     assert exposure(tmp_path / "live") == pytest.approx(exposure(tmp_path / "replayed"), rel=0.02)
     status = json.loads(run("edge-agent", "status", "--state", tmp_path / "live", "--json").stdout)
     assert status["flight_hours"] * 3600 == pytest.approx(104.5, abs=1)
+
+
+def test_compact_health_is_small_and_seldom_but_never_late_with_bad_news(mosquitto, subscriber, tmp_path):
+    (tmp_path / "agent.toml").write_text('[mqtt]\nhealth = "compact"\nhealth_every_s = 5')
+    write_tlog(
+        tmp_path / "a.tlog", Airframe(seed=1), Flight(seed=1, duration_s=70, faults=(Fault("bearing", 40, 2, 0.5),))
+    )
+    with Daemon(mosquitto.url, tmp_path / "state", "--config", tmp_path / "agent.toml") as daemon:
+        wait_for(lambda: subscriber.payloads("health"), "health")
+        daemon.play(tlog_frames(tmp_path / "a.tlog"), speed=40)
+        wait_for(lambda: subscriber.payloads("flight"), "the flight summary")
+    flying = [health for health in subscriber.payloads("health") if health["armed"]]
+    assert 10 < len(flying) < 20
+    assert max(len(encode(health)) for health in flying) < 1000
+    unwell = next(health for health in flying if health["state"] == "degraded")
+    assert unwell["t"] - warnings(subscriber.payloads("event"))[0]["t"] <= 1
+    assert unwell["compact"]
+    assert unwell["components"]["rotor.2"]["state"] == "degraded"
 
 
 def test_every_tlog_replays(capsys):
