@@ -15,8 +15,8 @@ class MotorSettings:
     """The rpm limit is also at least this many standard deviations of what the vehicle has shown."""
     power_sigmas: float = 3.5
     """Likewise for power."""
-    command_sigmas: float = 7.0
-    """The command limit is the least change plus this many standard deviations."""
+    command_sigmas: float = 8.0
+    """The command limit is also at least half the least change plus this many standard deviations."""
     motor_hold_s: float = 1.0
     """How long a limit must be passed. A change of 1.5 times the limit needs no wait."""
     command_min_drift: float = 0.07
