@@ -11,6 +11,7 @@ from firmware_bridge._errors import InputError
 from firmware_bridge._intake.sheets import open_sheet
 
 _COLUMNS = ("unit", "time", "value")
+_SUMMARIES = ("total", "totals", "grand total", "sum", "mean", "average")
 _LARGEST = 1e100  # So that squares do not overflow.
 
 
@@ -59,6 +60,9 @@ def read_courses(path: Path) -> dict[str, Course]:
             moments[time].append(value)
     if not readings:
         raise InputError(f"{path}: has no rows under its header; add readings")
+    for unit, moments in readings.items():
+        if unit.casefold().rstrip(":") in _SUMMARIES and len(moments) == 1:
+            raise InputError(f"{path}: {unit!r} looks like a spreadsheet's summary row; delete it, or rename that unit")
     return {
         unit: Course(np.array(sorted(moments)), np.array([sum(v) / len(v) for _, v in sorted(moments.items())]))
         for unit, moments in readings.items()

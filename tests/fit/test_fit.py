@@ -140,6 +140,12 @@ def test_what_cannot_be_fitted_is_refused_in_one_line(tmp_path, capsys, count, t
     assert message in line
 
 
+def test_a_totals_row_is_not_taken_for_a_unit(tmp_path, capsys):
+    (path := tmp_path / "h.csv").write_text("unit,time,value\na,0,1\na,5,2\nTotal,5,3\n")
+    assert main(["fit", str(path), "--threshold", "3"]) == 2
+    assert "summary row" in capsys.readouterr().err
+
+
 def test_real_cracks_are_predicted_from_other_specimens():
     courses = list(read_courses(shared("degradation/virkler.csv")).values())
     lives = np.array([course.crossing(20, True) for course in courses[1::2]])
