@@ -14,6 +14,7 @@ from precompute_server._diagnose.network import Evidence, Network
 MAX_HOURS = 1e7
 _MAX_NAMES = 500
 _FAULT_COLUMNS = ("fault", "mtbf_hours", "mttr_hours")
+_REMARKS = ("remarks", "remark", "notes", "note", "comments", "comment", "description")
 # For each row about the tests: the default, the least and the most.
 _TEST_ROWS = {
     "non_detect": (0.0, 0.0, 1.0),
@@ -28,7 +29,7 @@ _PAIR = re.compile(r"(?:nd\s*=\s*(\S+))?\s*(?:fa\s*=\s*(\S+))?", re.IGNORECASE)
 
 def read_network(path: Path) -> Network:
     with open_sheet(path, lambda keys: {"fault", "mtbf_hours"} <= set(keys), "fault, mtbf_hours and tests") as sheet:
-        tests = [column for key, column in sheet.columns.items() if key not in _FAULT_COLUMNS]
+        tests = [column for key, column in sheet.columns.items() if key not in (*_FAULT_COLUMNS, *_REMARKS)]
         rows = _named_rows(sheet)
         faults = [row for key, row in rows.items() if key not in _TEST_ROWS]
         if not faults or not 0 < len(tests) <= _MAX_NAMES:

@@ -73,6 +73,11 @@ def test_next_test_weighs_cost_and_is_never_repeated(ask, tmp_path):
     assert [ask(path, 70, seen)["next_test"] for seen in ("", "B=pass@70", "B=pass@70 A=fail@70")] == ["B", "A", None]
 
 
+def test_a_column_of_remarks_is_no_test(ask, tmp_path):
+    (path := tmp_path / "d.csv").write_text("fault,mtbf_hours,Remarks,T\nF,100,checked,1\n")
+    assert list(ask(path, 70)["tests"]) == ["T"]
+
+
 def test_effects_use_the_joint_posterior(ask, tmp_path):
     (path := tmp_path / "d.csv").write_text("fault,mtbf_hours,T\nA,1,1\nB,1,1\n")
     gates = {"any": '"or"', "all": '"and"', "two": '"k-of-n"\nk=2'}
