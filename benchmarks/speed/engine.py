@@ -4,8 +4,8 @@ import itertools
 import os
 import subprocess
 import tempfile
-import time
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -68,23 +68,28 @@ def wear_step():
     yield Line(what, f"{ours * 1e3:.2f} ms, {theirs / ours:.0f}×", peer, "300×", theirs >= 300 * ours)
 
 
+def _swap(keeper, table):
+    while not keeper.adopt(table):
+        pass
+
+
 def long_history():
     segments, table = flight_segments(), load()
-    starts, swaps = {}, {}
-    for hours in (100, 1000):
-        with tempfile.TemporaryDirectory() as folder:
-            state = State(Path(folder))
+    statuses, swaps = {}, {}
+    with tempfile.TemporaryDirectory() as root:
+        for hours in (100, 1000):
+            (folder := Path(root, str(hours))).mkdir()
+            state = State(folder)
             keeper = Keeper(state, replace(table, digest="the one before"), Config(), live=True)
             flights = round(hours * 3600 / sum(segment.seconds for segment in segments))
             with state.transaction():
                 state.write(keeper.monitor.memory, segments * flights, None)
-            began = time.process_time()
-            while not keeper.adopt(table):
-                pass
-            swaps[hours] = time.process_time() - began
+            swaps[hours] = best_cpu_s(partial(_swap, keeper, table), repeats=2)
             keeper.save()
             state.close()
-            starts[hours] = min(process_cpu_s(command("edge-agent", "status", "--state", folder)) for _ in range(5))
+            statuses[hours] = command("edge-agent", "status", "--state", folder)
+        rounds = [[process_cpu_s(line) for line in statuses.values()] for _ in range(7)]
+    starts = dict(zip(statuses, map(min, zip(*rounds, strict=True)), strict=True))
     yield Line(
         "Start-up with 100 and 1,000 h of history",
         "{:.2f} s and {:.2f} s".format(*starts.values()),

@@ -27,7 +27,8 @@ LATENCY_EVENTS = 300
 
 @contextlib.contextmanager
 def rig(flight_s):
-    with tempfile.TemporaryDirectory(dir=Path.cwd()) as name:  # /tmp may be in memory, where writes are not counted.
+    # /tmp may be in memory, where writes are not counted.
+    with tempfile.TemporaryDirectory(prefix=".bench-", dir=Path.cwd()) as name:
         folder = Path(name)
         write_tlog(folder / "flight.tlog", Airframe(seed=1), Flight(seed=1, duration_s=flight_s))
         frames = list(tlog_frames(folder / "flight.tlog"))

@@ -1,8 +1,9 @@
 """What every check is given, and what it must offer."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from statistics import median, stdev
+from statistics import median
 from typing import Any, NamedTuple
 
 from edge_agent._detect.alarms import Alarms
@@ -41,7 +42,10 @@ class Reference:
     @property
     def spread(self) -> float:
         """The standard deviation from flight to flight; zero until there are two."""
-        return stdev(self._values) if len(self._values) > 1 else 0.0
+        if (count := len(self._values)) < 2:
+            return 0.0
+        # `statistics.stdev` works in fractions, and would take a fiftieth of the agent's time.
+        return math.dist(self._values, [sum(self._values) / count] * count) / math.sqrt(count - 1)
 
     def learn(self, value: float) -> None:
         if len(self._values) < REFERENCE_FLIGHTS:

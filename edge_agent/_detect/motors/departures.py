@@ -1,6 +1,7 @@
 """Find the one motor that departs from the others, against this flight's normal or that of earlier flights."""
 
 import math
+from collections import defaultdict
 from collections.abc import Sequence
 from itertools import islice
 from statistics import median
@@ -9,7 +10,7 @@ from typing import ClassVar, NamedTuple
 from edge_agent._detect.alarms import Finding
 from edge_agent._detect.check import NORMAL_S, Check, Indicator
 from edge_agent._detect.motors.arms import arm, raise_on_arm
-from edge_agent._detect.motors.shares import Shares, ShareTracker, medians, standing_out
+from edge_agent._detect.motors.shares import Shares, ShareTracker, medians, misses, standing_out
 from edge_agent._detect.trace import Trace
 
 CORRELATED_BINS = 10
@@ -61,7 +62,7 @@ class RelationCheck(Check):
 
     def start_flight(self) -> None:
         self.tracker = ShareTracker()
-        self._traces: dict[int, Trace] = {}
+        self._traces: dict[int, Trace] = defaultdict(lambda: Trace(self.label))
         self._suspect: tuple[int, float] | None = None
         self._normal_s: dict[int, float] = {}
         self._earlier: tuple[Shares, float, int] | None = None
@@ -71,7 +72,7 @@ class RelationCheck(Check):
         if len(logs) < _LEAST_MOTORS or not tracker.add(t, logs):
             return
         for index, share in enumerate(tracker.now):
-            self._traces.setdefault(index, Trace(self.label)).add(t, 100 * math.expm1(share))
+            self._traces[index].add(t, 100 * math.expm1(share))
         self._clear_recovered(min(t - before, 1.0))
         departure = max(self.departures(), key=lambda found: abs(found.change) / found.limit, default=None)
         self.context.symptoms[self.kind] = self._symptoms()
@@ -101,7 +102,7 @@ class RelationCheck(Check):
         if flights and len(tracker.flight) >= _LEAST_COMPARED_BINS:
             rows = list(islice(reversed(tracker.flight), _COMPARED_BINS))
             usual = medians(rows)
-            scatter = 1.48 * median(abs(value - mid) for row in rows for value, mid in zip(row, usual, strict=True))
+            scatter = 1.48 * median(misses(rows, usual))
             # A gust can outlast the rows, so what the whole flight has shown counts as well.
             noise = max(spread, scatter / math.sqrt(max(len(rows) / CORRELATED_BINS, 1)), self.noise())
             limit = max(self._setting("min_drift"), settings.earlier_sigmas * noise) * math.sqrt(1 + 1 / flights)

@@ -1,6 +1,7 @@
 """The ESCs themselves: their heat, their own fault flags, and their silence."""
 
 import math
+from collections import defaultdict
 from collections.abc import Callable
 from statistics import median
 from typing import Any
@@ -27,7 +28,7 @@ class EscHeatCheck(Check):
         self._heating: dict[int, float] = {}
         self._excess: dict[int, float] = {}
         self._run: dict[int, int] = {}
-        self._traces: dict[int, Trace] = {}
+        self._traces: dict[int, Trace] = defaultdict(lambda: Trace("°C above what its load explains", 2))
         self._seconds = 0
 
     def tick(self, t: float) -> None:
@@ -64,7 +65,7 @@ class EscHeatCheck(Check):
         excess = self._excess[motor] - (max(reference.centre, 0) if reference else 0)
         limit = max(context.settings.esc_heat_c, 5 * reference.spread)
         context.symptoms.setdefault("esc_heat", {})[motor] = excess / limit
-        self._traces.setdefault(motor, Trace("°C above what its load explains", 2)).add(t, excess)
+        self._traces[motor].add(t, excess)
         run = self._run.get(motor, 0)
         self._run[motor] = run = max(run, 0) + 1 if excess > limit else min(run, 0) - 1 if excess < limit / 2 else 0
         if run >= _HOT_S and all(alarm["component"] != arm(motor) for alarm in context.arm_alarms()):

@@ -6,6 +6,8 @@ Taking logs and removing the median cancels what all motors share: throttle, vol
 import math
 from collections import deque
 from collections.abc import Sequence
+from itertools import chain, cycle
+from operator import sub
 from statistics import NormalDist, median
 
 BIN_S = 0.5
@@ -22,7 +24,8 @@ Shares = list[float]
 
 
 def medians(rows: Sequence[Sequence[float]]) -> Shares:
-    return [median(column) for column in zip(*rows, strict=True)]
+    low, high = (len(rows) - 1) // 2, len(rows) // 2
+    return [(column[low] + column[high]) / 2 for column in map(sorted, zip(*rows, strict=True))]
 
 
 def alone(changes: Sequence[float]) -> tuple[int, float]:
@@ -92,7 +95,7 @@ class ShareTracker:
 
     def present_noise(self) -> float:
         """Less than `noise` while the motors are steady, so that a spell of hard flying does not blind the rest."""
-        unrest = _scatter(_misses([row for _, row in self._recent], self.now), _ROUGH)
+        unrest = _scatter(misses([row for _, row in self._recent], self.now), _ROUGH)
         return min(self.noise, max(self._calm_noise, unrest))
 
     def _close(self, t: float, shares: Shares) -> None:
@@ -120,7 +123,7 @@ class ShareTracker:
         if len(windows) >= _LEAST_BINS:
             bins = [row for _, row, _ in self._learnt]
             self.normal = medians(bins)
-            slow, fast = _misses(windows, self.normal), _misses(bins, self.normal)
+            slow, fast = misses(windows, self.normal), misses(bins, self.normal)
             # A few windows may agree by chance; the scatter of the bins within them is known sooner.
             self.noise, self._calm_noise = (
                 max(_scatter(slow, share), _scatter(fast, share) / 2) * math.sqrt(1 + 4 * _WINDOW_S / span_s)
@@ -128,10 +131,11 @@ class ShareTracker:
             )
 
 
-def _misses(rows: list[Shares], centre: Shares) -> list[float]:
-    return sorted(abs(value - usual) for row in rows for value, usual in zip(row, centre, strict=True))
+def misses(rows: list[Shares], centre: Shares) -> list[float]:
+    """How far each value is from its motor's centre, in order of size."""
+    return sorted(map(abs, map(sub, chain.from_iterable(rows), cycle(centre))))
 
 
-def _scatter(misses: list[float], share: float) -> float:
+def _scatter(sizes: list[float], share: float) -> float:
     """A standard deviation from the smallest `share` of the misses, so that sharp turns do not blunt the check."""
-    return misses[int(len(misses) * share)] / NormalDist().inv_cdf((1 + share) / 2)
+    return sizes[int(len(sizes) * share)] / NormalDist().inv_cdf((1 + share) / 2)

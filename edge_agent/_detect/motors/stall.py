@@ -1,6 +1,6 @@
 """A motor that has stopped, lost synchronism or been blocked. There is no time to learn, so this rests on physics."""
 
-from collections import deque
+from collections import defaultdict, deque
 from collections.abc import Callable
 from statistics import median
 from typing import Any
@@ -29,10 +29,10 @@ class StallCheck(Check):
     def start_flight(self) -> None:
         self._commands: deque[Outputs] = deque(maxlen=400)
         self._since: dict[tuple[str, int], float] = {}
-        self._traces: dict[int, Trace] = {}
+        self._has_rpm = False
+        self._traces: dict[int, Trace] = defaultdict(lambda: Trace("rpm" if self._has_rpm else "command", 0.1))
         self._flying_rpm = self._flying_amps = 0.0
         self._sound_s = 0.0
-        self._has_rpm = False
 
     def tick(self, t: float) -> None:
         context = self.context
@@ -70,7 +70,7 @@ class StallCheck(Check):
             and ordered[0] < _PINNED_SHARE * ordered[-1]
         )
         for index, command in enumerate(commands):
-            self._traces.setdefault(index, Trace("command", 0.1)).add(t, command)
+            self._traces[index].add(t, command)
             if self._held("pinned", index, t, lopsided and command > _FULL, _PINNED_S) and not self.context.upset:
                 message = f"Motor {index + 1} is at full throttle and is not lifting. Land now."
                 self._report(index, message, {"commands": commands})
@@ -80,11 +80,12 @@ class StallCheck(Check):
             return
         speeds = {index: esc.rpm for index, esc in enumerate(sample.motors) if esc and esc.rpm is not None}
         if not self._has_rpm and any(speeds.values()):
-            self._has_rpm, self._traces, self._since = True, {}, {}
+            self._has_rpm, self._since = True, {}
+            self._traces.clear()
         if len(speeds) < 2 or not self._has_rpm:
             return
         for index, rpm in speeds.items():
-            self._traces.setdefault(index, Trace("rpm", 0.1)).add(sample.t, rpm)
+            self._traces[index].add(sample.t, rpm)
         # Nearly every round ends here.
         if self._since or min(speeds.values()) < 0.75 * max(*speeds.values(), self._flying_rpm):
             self._look_for_stall(sample, speeds)
