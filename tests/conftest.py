@@ -1,8 +1,11 @@
+import os
+
 import pytest
 from hypothesis import settings
 
 from tests.support.broker import Mosquitto, Subscriber
 
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # As the programs do. Nothing above imports numpy.
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
 settings.load_profile("seeded")
 

@@ -40,9 +40,10 @@ def assess(
             "rul_is_upper_bound": not ledger.beyond_table.isdisjoint(gauges),
         }
     worn = ("degraded" for estimate in outlook.parts.values() if estimate.state != "ok")
+    unseen = "unknown" if all(part["state"] == "unknown" for part in components.values()) else "ok"
     return {
         "table": ledger.bank.table.digest,
-        "state": _worst(outlook.system.state, *alarmed.values(), *worn) if has_data else "unknown",
+        "state": _worst(outlook.system.state, unseen, *alarmed.values(), *worn) if has_data else "unknown",
         **_figures(outlook.system),
         "basis": ledger.basis(min(outlook.parts, key=lambda part: outlook.parts[part].life_hours[1])),
         "pack": ledger.pack or None,

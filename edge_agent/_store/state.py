@@ -66,6 +66,7 @@ class State:
             if not read_only:
                 self.db.execute("PRAGMA journal_mode = WAL")
                 self.db.execute("PRAGMA synchronous = FULL")
+                self.db.execute("PRAGMA cache_size = -256")  # KiB. History is seldom read again.
         except BaseException:
             self.close()
             raise
