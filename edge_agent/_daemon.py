@@ -27,6 +27,7 @@ from firmware_bridge._links.group import SourceGroup
 from firmware_bridge._links.source import Source
 
 _POLL_S = 0.1
+_CHORES_S = 0.5  # In flight, with nothing to say or hear. Most wakings are only to read the port.
 _ARMING_UNKNOWN_S = 3.0  # After a restart in flight, the first heartbeat may take this long.
 _FAREWELL_S = 2.0
 _log = logging.getLogger(__name__)
@@ -51,6 +52,7 @@ class Daemon:
         self._pilot, self._window = PilotTexts(), Window(folder)
         self._announced: dict[str, Any] = {}
         self._state_sent = ""
+        self._chores_due_s = 0.0
         self._problem: str | None = None
         self._connection = Connection(
             broker,
@@ -69,6 +71,10 @@ class Daemon:
     def step(self) -> None:
         self._monitor.feed(self._source.poll(_POLL_S))
         self._monitor.advance(self._source.now())
+        news = self._monitor.has_messages or self._connection.has_news
+        if self._monitor.phase.armed and not news and time.monotonic() < self._chores_due_s:
+            return
+        self._chores_due_s = time.monotonic() + _CHORES_S
         self._listen()
         with self._guard.watching():
             self._updater.step()

@@ -34,6 +34,7 @@ def five_hundred():
                 yield from _load(server.pid, url, broker, flown, Path(name, "ground"))
             finally:
                 server.terminate()
+                server.wait()
                 broker.kill()
 
 

@@ -1,5 +1,6 @@
 """Against pymavlink."""
 
+import subprocess
 import sys
 
 from pymavlink.dialects.v20 import ardupilotmega
@@ -45,6 +46,8 @@ def replay():
             "as fast",
             ours <= theirs,
         )
+        sampler = [sys.executable, "-m", "benchmarks.speed.sampler", "replay", *files]
+        yield Line("Its profile", subprocess.check_output(sampler, text=True).strip())
 
 
 def decoding():

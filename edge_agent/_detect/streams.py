@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Callable, Collection
+from functools import partial
 from typing import Any
 
 from firmware_bridge._samples import Attitude, Battery, Escs, Imu, Motion, Outputs, Status, Vibration
@@ -61,19 +62,23 @@ class StreamCensus:
 
     def handlers(self) -> dict[type, Callable[[Any], None]]:
         return {
-            Outputs: lambda _: self._count("outputs"),
-            Imu: lambda imu: self._count("imu", imu.instance == 0),
-            Vibration: lambda _: self._count("vibration"),
-            Attitude: lambda _: self._count("attitude"),
+            Outputs: partial(self._count, "outputs"),
+            Imu: self._imu,
+            Vibration: partial(self._count, "vibration"),
+            Attitude: partial(self._count, "attitude"),
             Motion: lambda motion: self._count("altitude", motion.altitude_m is not None),
             Status: lambda status: self._count("landed_state", status.in_air is not None),
             Escs: self._escs,
             Battery: self._battery,
         }
 
-    def _count(self, stream: str, present: bool = True) -> None:
+    def _count(self, stream: str, present: object) -> None:
         if present:
             self.counts[stream] += 1
+
+    def _imu(self, sample: Imu) -> None:
+        if sample.instance == 0:
+            self.counts["imu"] += 1
 
     def _escs(self, sample: Escs) -> None:
         if esc := next((esc for esc in sample.motors if esc and not esc.stale), None):

@@ -152,6 +152,10 @@ class Monitor:
         self._publish_event({**finding._asdict(), "state": "raised", "notice": True})
 
     @property
+    def has_messages(self) -> bool:
+        return bool(self._output.messages)
+
+    @property
     def undrained_history(self) -> list[Entry]:
         return self._output.history
 

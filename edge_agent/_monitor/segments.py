@@ -24,7 +24,7 @@ class SegmentCutter:
 
     def add(self, seconds: float, signals: Levels, stress: Levels) -> None:
         for name, (value, _) in signals.items():
-            sums = self._sums.setdefault(name, [0.0, 0.0, 0.0])
+            sums = self._sums.get(name) or self._sums.setdefault(name, [0.0, 0.0, 0.0])
             sums[0] += seconds
             sums[1] += seconds * value
             sums[2] += seconds * value * value

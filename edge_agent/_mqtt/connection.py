@@ -87,6 +87,10 @@ class Connection:
     def connected(self) -> bool:
         return self._client is not None
 
+    @property
+    def has_news(self) -> bool:
+        return bool(self._inbox)
+
     def take(self, wait_s: float = 0.0) -> list[Happening]:
         with self._lock:
             if wait_s and not self._inbox:

@@ -87,9 +87,9 @@ class Bank:
         return course
 
     def resampled(self, index: Indices, wander: Floats, wander_at_failure: Floats) -> "Bank":
-        """With each row's draws chosen by `index`, and its parameter moved off their courses. Not for `rates`."""
+        """With draws chosen by a flat `index`, and its parameter moved off their courses. Not for `rates`."""
         bank = copy.copy(self)
-        bank.start, bank.exponent = (np.take_along_axis(array, index, axis=1) for array in (self.start, self.exponent))
+        bank.start, bank.exponent = self.start.take(index), self.exponent.take(index)
         bank._wander = wander
         bank._derive_limits(self._levels - wander_at_failure)
         return bank

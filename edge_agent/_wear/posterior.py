@@ -25,6 +25,7 @@ class Posterior:
         }
         self.measured = set(beliefs)
         self._index: Indices | None = None
+        """Into the flattened array."""
         if not beliefs:
             return
         self.unfitted = {row for row, belief in beliefs.items() if belief.weights[count:].sum() > 0.5}
@@ -33,13 +34,13 @@ class Posterior:
         }
         extra, self.inferred = share(bank, exposure, tame)
 
-        self._index = np.tile(np.arange(count), (len(bank.rows), 1))
+        self._index = np.arange(exposure.size).reshape(exposure.shape)
         self._speed = np.ones(exposure.shape)
         now, at_failure = np.zeros(exposure.shape), np.zeros(exposure.shape)
         for row in beliefs.keys() | extra.keys():
             weights = beliefs[row].weights if row in beliefs else np.repeat([1.0, 0.0], count)
             chosen = resample(weights * np.tile(np.exp(extra.get(row, np.zeros(count))), 2))
-            self._index[row], self._speed[row] = chosen % count, wild_speeds(count)[chosen]
+            self._index[row], self._speed[row] = row * count + chosen % count, wild_speeds(count)[chosen]
             if row in beliefs:
                 belief = beliefs[row]
                 mechanism, name = bank.rows[row].mechanism, bank.rows[row].name
@@ -52,7 +53,7 @@ class Posterior:
 
     def take(self, values: Floats) -> Floats:
         """Exposures or rates of the table's draws, as those of the resampled ones."""
-        return values if self._index is None else np.take_along_axis(values, self._index, axis=1) * self._speed
+        return values if self._index is None else values.take(self._index) * self._speed
 
 
 def resample(weights: Floats) -> Indices:

@@ -67,7 +67,7 @@ class Source:
         self._outage: str | None = None
         self._reported: set[str] = set()
         self._unsent = b""
-        self._reopen_s = self._read_due_s = self._tick_due_s = self._drained_s = 0.0
+        self._reopen_s = self._read_due_s = self._tick_due_s = self._drained_s = self._busy_s = 0.0
         self._connect()
 
     def poll(self, timeout_s: float) -> list[Sample]:
@@ -120,6 +120,8 @@ class Source:
         self._tick_due_s = host_s + _TICK_S / 2
         if self._open:
             self._write(host_s)
+            if not self._asks and host_s - self._busy_s > _TICK_S * 1.5:
+                self._tick_due_s = host_s + 2 * _TICK_S
         elif host_s >= self._reopen_s:
             self._connect()
         problems = self._problems(host_s)
@@ -150,6 +152,8 @@ class Source:
 
     def _write(self, host_s: float) -> None:
         data = self.session.to_send(host_s)
+        if data or self._unsent:
+            self._busy_s = host_s
         if len(self._unsent) + len(data) <= _UNSENT_BYTES:  # What does not fit is asked for again later.
             self._unsent += data
         try:

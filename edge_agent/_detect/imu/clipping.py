@@ -2,7 +2,7 @@
 
 from collections import deque
 from collections.abc import Callable
-from statistics import mean
+from statistics import fmean
 from typing import Any
 
 from edge_agent._detect.alarms import Finding, Severity
@@ -52,7 +52,7 @@ class ClippingCheck(Check):
         rates = [(self._total - recent) / max(self._seconds - _WINDOW_S, 1)]
         if reference := self.context.reference("imu", "clips_per_s"):
             rates.append(reference.centre)
-        limit = max(self.context.settings.clipping_burst, _OVER_USUAL * _WINDOW_S * mean(rates))
+        limit = max(self.context.settings.clipping_burst, _OVER_USUAL * _WINDOW_S * fmean(rates))
         if recent - max(self._window) > limit:  # Without the worst second, which may be one bump.
             self._burst = True
             self._raise("warning", f"The accelerometers clipped {recent} times in {_WINDOW_S} s of violent shaking.")

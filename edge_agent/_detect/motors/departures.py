@@ -95,18 +95,20 @@ class RelationCheck(Check):
         self._suspect = None
 
     def departures(self) -> list[Departure]:
-        tracker, settings, found = self.tracker, self.context.settings, []
+        """Those beyond the least limit. That is seldom any, and only then is the noise worth working out."""
+        tracker, sigmas, found = self.tracker, self.context.settings.earlier_sigmas, []
         if tracker.normal:
-            found += self._compare(tracker.now, tracker.normal, self.limit(self.noise()), "this flight")
+            for departure in self._compare(tracker.now, tracker.normal, self.limit(0.0), "this flight"):
+                found.append(departure._replace(limit=self.limit(self.noise())))
         normal, spread, flights = self.earlier()
         if flights and len(tracker.flight) >= _LEAST_COMPARED_BINS:
             rows = list(islice(reversed(tracker.flight), _COMPARED_BINS))
-            usual = medians(rows)
-            scatter = 1.48 * median(misses(rows, usual))
-            # A gust can outlast the rows, so what the whole flight has shown counts as well.
-            noise = max(spread, scatter / math.sqrt(max(len(rows) / CORRELATED_BINS, 1)), self.noise())
-            limit = max(self._setting("min_drift"), settings.earlier_sigmas * noise) * math.sqrt(1 + 1 / flights)
-            found += self._compare(usual, normal, limit, "earlier flights")
+            usual, doubt = medians(rows), math.sqrt(1 + 1 / flights)
+            least = max(self._setting("min_drift"), sigmas * spread) * doubt
+            for departure in self._compare(usual, normal, least, "earlier flights"):
+                scatter = 1.48 * median(misses(rows, usual)) / math.sqrt(max(len(rows) / CORRELATED_BINS, 1))
+                # A gust can outlast the rows, so what the whole flight has shown counts as well.
+                found.append(departure._replace(limit=max(least, sigmas * max(scatter, self.noise()) * doubt)))
         return found
 
     def earlier(self) -> tuple[Shares, float, int]:
@@ -135,7 +137,8 @@ class RelationCheck(Check):
         found = []
         for sign in self.signs:
             index, change = self.outlier([sign * (share - usual) for share, usual in zip(shares, normal, strict=True)])
-            found.append(Departure(index, sign * max(change, 0), limit, normal, against))
+            if change >= limit:
+                found.append(Departure(index, sign * change, limit, normal, against))
         return found
 
     def _symptoms(self) -> dict[int, float]:
