@@ -1,17 +1,20 @@
 """Boil samples down to one value a second for each signal, and add the vehicle's ratings."""
 
-from collections import defaultdict
+from collections import defaultdict, deque
 from collections.abc import Callable
+from itertools import zip_longest
+from operator import attrgetter
 from typing import Any
 
 from edge_agent._config import Ratings
 from edge_agent._detect.pack.readings import guess_cells
 from edge_agent._wear.signals import MOTOR_SIGNALS, Level
-from firmware_bridge._samples import MAX_MOTORS, Battery, Environment, Escs, Outputs, Vibration
+from firmware_bridge._samples import MAX_MOTORS, Battery, Environment, EscReading, Escs, Outputs, Vibration
 
 _HOLD_S = 12.0  # PX4 sends some streams every ten seconds.
 _MOTOR_KEYS = {name: [f"{name}.{motor}" for motor in range(1, MAX_MOTORS + 1)] for name in MOTOR_SIGNALS}
 _ESC_KEYS = list(zip(*map(_MOTOR_KEYS.__getitem__, ("rpm", "esc_current_a", "esc_voltage_v", "esc_c")), strict=True))
+_esc_signals = attrgetter("rpm", "current_a", "voltage_v", "temperature_c")
 _MOST_VALUES = 2000  # Samples may pile up if their clock stands still.
 # Where each autopilot's own guidance stops calling vibration acceptable.
 _VIBRATION_LIMITS = {"ardupilot": 30.0, "px4": 4.905, "px4_legacy": 0.02}
@@ -32,6 +35,8 @@ class SignalMeter:
         self._stated = stated
         self._hover = hover
         self._values: defaultdict[str, list[float]] = defaultdict(list)
+        self._rounds: deque[tuple[EscReading | None, ...]] = deque(maxlen=_MOST_VALUES)
+        self._commands: deque[tuple[float | None, ...]] = deque(maxlen=_MOST_VALUES)
         self._held: dict[str, tuple[float, Level]] = {}
         self._highest_v = 0.0
 
@@ -46,6 +51,7 @@ class SignalMeter:
 
     def read(self, t: float, flying: bool) -> dict[str, Level]:
         """The means since the last reading."""
+        self._sort_by_motor()
         for name, values in self._values.items():
             self._held[name] = (t, Level(sum(values) / len(values)))
         self._values.clear()
@@ -77,16 +83,21 @@ class SignalMeter:
             values.append(value)
 
     def _escs(self, sample: Escs) -> None:
-        for (rpm, current, voltage, heat), esc in zip(_ESC_KEYS, sample.motors, strict=False):
-            if esc is not None:
-                self._add(rpm, esc.rpm)
-                self._add(current, esc.current_a)
-                self._add(voltage, esc.voltage_v)
-                self._add(heat, esc.temperature_c)
+        self._rounds.append(sample.motors)
 
     def _outputs(self, sample: Outputs) -> None:
-        for key, command in zip(_MOTOR_KEYS["command"], sample.motors, strict=False):
-            self._add(key, command)
+        self._commands.append(sample.motors)
+
+    def _sort_by_motor(self) -> None:
+        """Once a second, which costs far less than once a sample."""
+        columns = list(zip(_MOTOR_KEYS["command"], zip_longest(*self._commands), strict=False))
+        for keys, escs in zip(_ESC_KEYS, zip_longest(*self._rounds), strict=False):
+            columns += zip(keys, zip(*map(_esc_signals, filter(None, escs)), strict=True), strict=False)
+        for key, column in columns:
+            if values := [value for value in column if value is not None]:
+                self._values[key] = values
+        self._rounds.clear()
+        self._commands.clear()
 
     def _battery(self, sample: Battery) -> None:
         if sample.instance == 0:

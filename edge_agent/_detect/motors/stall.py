@@ -1,6 +1,6 @@
 """A motor that has stopped, lost synchronism or been blocked. There is no time to learn, so this rests on physics."""
 
-from collections import defaultdict, deque
+from collections import deque
 from collections.abc import Callable
 from statistics import median
 from typing import Any
@@ -20,6 +20,7 @@ _BLOCKED_S = 0.5
 _FULL = 0.9
 _PINNED_S = 1.0
 _PINNED_SHARE = 0.45
+_KEPT_ROUNDS = 300
 
 
 class StallCheck(Check):
@@ -30,7 +31,7 @@ class StallCheck(Check):
         self._commands: deque[Outputs] = deque(maxlen=400)
         self._since: dict[tuple[str, int], float] = {}
         self._has_rpm = False
-        self._traces: dict[int, Trace] = defaultdict(lambda: Trace("rpm" if self._has_rpm else "command", 0.1))
+        self._recent: deque[tuple[float, dict[int, float]]] = deque(maxlen=_KEPT_ROUNDS)
         self._flying_rpm = self._flying_amps = 0.0
         self._sound_s = 0.0
 
@@ -46,6 +47,13 @@ class StallCheck(Check):
             for component in {alarm["component"] for alarm in context.alarms.open.values()}:
                 for kind in ("motor_stopped", "rotor_blocked"):
                     context.clear_earlier(kind, component, "All motors have been turning normally.")
+
+    def _series(self, index: int) -> dict[str, Any]:
+        trace = Trace("rpm" if self._has_rpm else "command", 0.1)
+        for t, values in self._recent:
+            if index in values:
+                trace.add(t, values[index])
+        return trace.series()
 
     def _held(self, what: str, index: int, t: float, holds: bool, seconds: float) -> bool:
         if not holds:
@@ -69,8 +77,8 @@ class StallCheck(Check):
             and ordered[-1] > _FULL > ordered[-2]
             and ordered[0] < _PINNED_SHARE * ordered[-1]
         )
+        self._recent.append((t, dict(enumerate(commands))))
         for index, command in enumerate(commands):
-            self._traces[index].add(t, command)
             if self._held("pinned", index, t, lopsided and command > _FULL, _PINNED_S) and not self.context.upset:
                 message = f"Motor {index + 1} is at full throttle and is not lifting. Land now."
                 self._report(index, message, {"commands": commands})
@@ -81,11 +89,10 @@ class StallCheck(Check):
         speeds = {index: esc.rpm for index, esc in enumerate(sample.motors) if esc and esc.rpm is not None}
         if not self._has_rpm and any(speeds.values()):
             self._has_rpm, self._since = True, {}
-            self._traces.clear()
+            self._recent.clear()
         if len(speeds) < 2 or not self._has_rpm:
             return
-        for index, rpm in speeds.items():
-            self._traces[index].add(sample.t, rpm)
+        self._recent.append((sample.t, speeds))
         # Nearly every round ends here.
         if self._since or min(speeds.values()) < 0.75 * max(*speeds.values(), self._flying_rpm):
             self._look_for_stall(sample, speeds)
@@ -134,7 +141,7 @@ class StallCheck(Check):
             evidence = {
                 "motors": suspects,
                 "current_a": max(blocked.values()),
-                "series": self._traces[min(blocked)].series(),
+                "series": self._series(min(blocked)),
             }
             raise_on_arm(self.context, Finding("rotor_blocked", component, "critical", message, evidence))
 
@@ -146,5 +153,5 @@ class StallCheck(Check):
         return min((sample.motors[index] or 0.0) if index < len(sample.motors) else 0.0 for sample in self._commands)
 
     def _report(self, index: int, message: str, evidence: dict[str, Any]) -> None:
-        evidence["series"] = self._traces[index].series()
+        evidence["series"] = self._series(index)
         raise_on_arm(self.context, Finding("motor_stopped", arm(index + 1), "critical", message, evidence))
