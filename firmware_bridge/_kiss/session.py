@@ -2,11 +2,11 @@
 
 from firmware_bridge._kiss.framing import Framer
 from firmware_bridge._normalise.escs import EscWatch
+from firmware_bridge._normalise.hearing import Hearing
 from firmware_bridge._options import BridgeOptions
 from firmware_bridge._samples import Escs, Sample
 
 _USUAL_POLES = 14  # The default of Betaflight, ArduPilot and PX4 alike.
-_QUIET_S = 3.0
 
 
 class KissSession:
@@ -21,18 +21,16 @@ class KissSession:
 
     def connected(self, host_s: float) -> None:
         self._framer = Framer()
-        self._bytes_s = self._frame_s = host_s
+        self._hearing = Hearing(host_s)
 
     def now(self, host_s: float) -> float:
         return host_s
 
     def receive(self, host_s: float, data: bytes) -> list[Sample]:
-        if host_s - self._bytes_s > _QUIET_S:  # After a silence, give the framer time to lock on.
-            self._frame_s = host_s
-        self._bytes_s = host_s
+        self._hearing.note_bytes(host_s)
         samples: list[Sample] = []
         for frame in self._framer.feed(data):
-            self._frame_s = host_s
+            self._hearing.understood_s = host_s
             self._frames += 1
             rpm = frame.electrical_rpm / self._pole_pairs
             reading = self._watch.read(
@@ -46,12 +44,12 @@ class KissSession:
         return b""
 
     def problems(self, host_s: float) -> dict[str, str]:
-        if host_s - self._bytes_s > _QUIET_S:
+        if self._hearing.is_silent(host_s):
             return {
                 "silent": "Nothing is arriving from the ESC. Check its power, the telemetry and ground wires, and that "
                 "the flight controller asks for telemetry or the ESC is set to send it unasked."
             }
-        if self._bytes_s - self._frame_s > _QUIET_S:
+        if self._hearing.is_noise:
             return {
                 "noise": f"Bytes are arriving, but they are not ESC telemetry. Check the baud rate (now {self._baud}; "
                 "these ESCs use 115200) and that only one ESC is on this wire."

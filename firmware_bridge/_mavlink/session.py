@@ -4,12 +4,12 @@ from firmware_bridge._mavlink import messages as m
 from firmware_bridge._mavlink.framing import Framer, encode
 from firmware_bridge._mavlink.requests import HEARTBEAT, ParameterReader, RateKeeper, Request, status_text
 from firmware_bridge._mavlink.translator import Translator
+from firmware_bridge._normalise.hearing import Hearing
 from firmware_bridge._normalise.live_clock import LiveClock
 from firmware_bridge._options import BridgeOptions
 from firmware_bridge._samples import Sample
 
 _OUR_COMPONENT = 191  # MAV_COMP_ID_ONBOARD_COMPUTER, in the vehicle's own system.
-_QUIET_S = 3.0
 _HEARTBEAT_LOST_S = 5.0
 _RESTING_VOLTAGE = 64  # In ArduPilot's BATT_OPTIONS.
 
@@ -29,21 +29,21 @@ class MavlinkSession:
         # A reopened port may be another device, which stray bytes could command: stay quiet until it speaks.
         self._talking = False
         self.framer.pending = b""
-        self._bytes_s = self._message_s = self._heartbeat_s = self._beat_due_s = host_s
+        self._hearing = Hearing(host_s)
+        self._heartbeat_s = self._beat_due_s = host_s
         self._ask_afresh(host_s)
 
     def now(self, host_s: float) -> float:
         return self._clock.now(host_s)
 
     def receive(self, host_s: float, data: bytes) -> list[Sample]:
-        if host_s - self._bytes_s > _QUIET_S:  # After a silence, give a heartbeat time to arrive.
-            self._message_s = host_s
-        self._host_s = self._bytes_s = host_s
+        self._hearing.note_bytes(host_s)
+        self._host_s = host_s
         self._t = self._clock.now(host_s)
         translator, reboots = self._translator, self._translator.reboots
         samples: list[Sample] = []
         for message in self.framer.feed(data):
-            self._message_s = host_s
+            self._hearing.understood_s = host_s
             samples += translator.translate(self._t, message)
             if message[1:3] == translator.sender:
                 self._rates.heard[message[0]] += 1
@@ -73,14 +73,14 @@ class MavlinkSession:
         return b"".join(encode(*request, sender, n, version) for n, request in enumerate(requests, first))
 
     def problems(self, host_s: float) -> dict[str, str]:
-        if host_s - self._bytes_s > _QUIET_S:
+        if self._hearing.is_silent(host_s):
             return {"silent": "Nothing is arriving. Check the autopilot's power, the wiring and the port's protocol."}
-        if self._bytes_s - self._message_s > _QUIET_S:
+        if self._hearing.is_noise:
             return {
                 "noise": f"Bytes are arriving, but they are not MAVLink. Check the baud rate (now {self._baud}; 57600, "
                 "115200 and 921600 are usual) and the port's protocol."
             }
-        if self._message_s - self._heartbeat_s > _HEARTBEAT_LOST_S:
+        if self._hearing.understood_s - self._heartbeat_s > _HEARTBEAT_LOST_S:
             return {"no_heartbeat": "MAVLink is arriving, but not from the autopilot. Check its power and the routing."}
         problems = dict(self._rates.problems)
         if int(self._translator.airframe.parameters.get("BATT_OPTIONS", 0)) & _RESTING_VOLTAGE:

@@ -2,10 +2,10 @@
 
 from firmware_bridge._msp.framing import Framer, Read, Reply, request
 from firmware_bridge._msp.translator import VARIANTS, Translator
+from firmware_bridge._normalise.hearing import QUIET_S, Hearing
 from firmware_bridge._options import BridgeOptions
 from firmware_bridge._samples import Sample
 
-_QUIET_S = 3.0
 _IDENTIFY_EVERY_S = 0.5
 
 
@@ -19,19 +19,17 @@ class MspSession:
         self.connected(0.0)
 
     def connected(self, host_s: float) -> None:
-        self._bytes_s = self._reply_s = self._noise_from_s = host_s
+        self._hearing, self._reply_s = Hearing(host_s), host_s
         self._identify_afresh()
 
     def now(self, host_s: float) -> float:
         return host_s
 
     def receive(self, host_s: float, data: bytes) -> list[Sample]:
-        if host_s - self._bytes_s > _QUIET_S:  # After a silence, give a whole reply time to arrive.
-            self._noise_from_s = host_s
-        self._bytes_s = host_s
+        self._hearing.note_bytes(host_s)
         samples: list[Sample] = []
         for reply in self._framer.feed(data):
-            self._reply_s = self._noise_from_s = host_s
+            self._reply_s = self._hearing.understood_s = host_s
             if self._translator is None:
                 self._identify(reply)
             else:
@@ -39,7 +37,7 @@ class MspSession:
         return samples
 
     def to_send(self, host_s: float) -> bytes:
-        if self._speaks_msp and host_s - self._reply_s > _QUIET_S:
+        if self._speaks_msp and host_s - self._reply_s > QUIET_S:
             self._identify_afresh()
         if self._translator is not None:
             periods_s = self._translator.periods_s
@@ -54,12 +52,12 @@ class MspSession:
         return b"".join(map(request, due))
 
     def problems(self, host_s: float) -> dict[str, str]:
-        if host_s - self._bytes_s > _QUIET_S:
+        if self._hearing.is_silent(host_s):
             return {
                 "silent": "The flight controller does not answer. Check its power, both wires, that MSP is enabled "
                 f"on this port, and the baud rate (now {self._baud})."
             }
-        if self._bytes_s - self._noise_from_s > _QUIET_S:
+        if self._hearing.is_noise:
             return {
                 "noise": f"Bytes are arriving, but they are not MSP replies. Check the baud rate (now {self._baud}; "
                 "115200 is usual) and the port's protocol."
