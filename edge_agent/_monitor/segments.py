@@ -1,6 +1,7 @@
 """Cut a flight into stress segments. One closes when a factor has moved by more than its epsilon, or time is up."""
 
 import math
+from collections import defaultdict
 
 from edge_agent._wear.signals import Gauge, Level, Levels, Segment
 
@@ -18,13 +19,13 @@ def time_limit_s(life_hours: float) -> float:
 class SegmentCutter:
     def __init__(self) -> None:
         self.seconds = 0.0
-        self._sums: dict[str, list[float]] = {}
+        self._sums: dict[str, list[float]] = defaultdict(lambda: [0.0, 0.0, 0.0])
         self._smooth: dict[str, float] = {}
         self._anchor: dict[str, float] = {}
 
     def add(self, seconds: float, signals: Levels, stress: Levels) -> None:
         for name, (value, _) in signals.items():
-            sums = self._sums.get(name) or self._sums.setdefault(name, [0.0, 0.0, 0.0])
+            sums = self._sums[name]
             sums[0] += seconds
             sums[1] += seconds * value
             sums[2] += seconds * value * value
@@ -54,5 +55,6 @@ class SegmentCutter:
 
     def cut(self) -> Segment:
         segment = self.peek()
-        self.seconds, self._sums = 0.0, {}
+        self.seconds = 0.0
+        self._sums.clear()
         return segment

@@ -10,10 +10,6 @@ from itertools import chain, cycle
 from operator import sub
 from statistics import NormalDist, median
 
-import numpy as np
-
-from edge_agent._table.records import Floats
-
 BIN_S = 0.5
 _WINDOW_S = 3.0
 _LEAST_BINS = 3
@@ -126,11 +122,9 @@ class ShareTracker:
             return
         windows = [window for _, _, window in self._learnt if window]
         if len(windows) >= _LEAST_BINS:
-            bins = _columns([row for _, row, _ in self._learnt])
-            bins.sort()
-            normal = (bins[:, (len(self._learnt) - 1) // 2, None] + bins[:, len(self._learnt) // 2, None]) / 2
-            self.normal = normal.ravel().tolist()
-            slow, fast = (np.sort(np.abs(values - normal), axis=None) for values in (_columns(windows), bins))
+            bins = [row for _, row, _ in self._learnt]
+            self.normal = medians(bins)
+            slow, fast = misses(windows, self.normal), misses(bins, self.normal)
             # A few windows may agree by chance; the scatter of the bins within them is known sooner.
             self.noise, self._calm_noise = (
                 max(_scatter(slow, share), _scatter(fast, share) / 2) * math.sqrt(1 + 4 * _WINDOW_S / span_s)
@@ -138,15 +132,11 @@ class ShareTracker:
             )
 
 
-def _columns(rows: list[Shares]) -> Floats:
-    return np.fromiter(chain.from_iterable(rows), float).reshape(len(rows), -1).T.copy()
-
-
 def misses(rows: list[Shares], centre: Shares) -> list[float]:
     """How far each value is from its motor's centre, in order of size."""
     return sorted(map(abs, map(sub, chain.from_iterable(rows), cycle(centre))))
 
 
-def _scatter(sizes: list[float] | Floats, share: float) -> float:
+def _scatter(sizes: list[float], share: float) -> float:
     """A standard deviation from the smallest `share` of the misses, so that sharp turns do not blunt the check."""
-    return float(sizes[int(len(sizes) * share)]) / _SIGMAS[share]
+    return sizes[int(len(sizes) * share)] / _SIGMAS[share]
