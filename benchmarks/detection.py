@@ -13,10 +13,10 @@ from pathlib import Path
 from typing import Any, Literal, NamedTuple
 
 from edge_agent._config import Config
-from edge_agent._monitor.memory import Memory
-from edge_agent._monitor.monitor import Monitor
+from edge_agent._pipeline.memory import Memory
+from edge_agent._pipeline.pipeline import Pipeline
+from edge_agent._prognostics.wear import WearState
 from edge_agent._table.file import load
-from edge_agent._wear.ledger import Ledger
 from firmware_bridge._logs import read_log
 from firmware_bridge._samples import Escs, Motion, Outputs, Sample, Status, Vehicle
 from precompute_server._simulator.scenario import Airframe, Flight, Telemetry
@@ -79,12 +79,12 @@ def samples(path: Path) -> Iterator[Sample]:
 
 def fly(stream: Iterable[Sample], memory: Memory | None = None) -> Run:
     memory = memory or Memory("bench")
-    monitor = Monitor(Ledger(shipped_table(), memory.motor_count), memory, Config())
-    monitor.feed(stream)
-    monitor.finish("log_ended")
-    events = [message.payload for message in monitor.drain().messages if message.topic == "event"]
+    pipeline = Pipeline(WearState(shipped_table(), memory.motor_count), memory, Config())
+    pipeline.feed(stream)
+    pipeline.finish("log_ended")
+    events = [message.payload for message in pipeline.drain().messages if message.topic == "event"]
     ours = [e for e in events if e["state"] == "raised" and e["severity"] != "info" and e["component"] != "autopilot"]
-    return Run(ours, monitor.ledger.flight_hours)
+    return Run(ours, pipeline.wear.flight_hours)
 
 
 def quiet(case: str, runs: list[Run], allowed: int | None) -> Line:

@@ -10,7 +10,7 @@ from collections import Counter
 
 from benchmarks.detection import fly, shipped_table
 from edge_agent._diagnosis.causes import table_diagnoser
-from edge_agent._wear.ledger import Ledger
+from edge_agent._prognostics.wear import WearState
 from precompute_server._simulator.scenario import Airframe, Fault
 from tests.support.simulated import simulated
 
@@ -39,7 +39,7 @@ def trial(cause, seed, escs):
 
 
 def milliseconds():
-    diagnoser, parts = table_diagnoser(shipped_table()), Ledger(shipped_table(), 4).outlook().parts
+    diagnoser, parts = table_diagnoser(shipped_table()), WearState(shipped_table(), 4).prognosis().parts
     tests = dict.fromkeys(diagnoser.model.matrix.tests[:10], "pass") | {"power_high": "fail"}
     began = time.process_time()
     for _ in range(1000):

@@ -13,13 +13,13 @@ from typing import NamedTuple, cast
 
 import numpy as np
 
-from edge_agent._detect.alarms import Finding
-from edge_agent._detect.check import Context
-from edge_agent._detect.settings import Settings
-from edge_agent._detect.trajectory import check_matching
+from edge_agent._detectors.alarms import Finding
+from edge_agent._detectors.check import Context
+from edge_agent._detectors.settings import Settings
+from edge_agent._detectors.trajectory import check_matching
+from edge_agent._prognostics.history import Measurement
+from edge_agent._prognostics.wear import WearState
 from edge_agent._table.records import Table
-from edge_agent._wear.history import Measurement
-from edge_agent._wear.ledger import Ledger
 from precompute_server._build.builder import build_table
 from precompute_server._model.reader import read_model
 
@@ -45,17 +45,17 @@ def simulate(table: Table, current_density: float, celsius: float, chance: np.ra
     findings: list[Finding] = []
     alarms = SimpleNamespace(raise_=findings.append, clear=lambda *_: None)
     context = cast(Context, SimpleNamespace(alarms=alarms, settings=Settings()))
-    ledger, first = Ledger(table, 1), np.full(3, math.inf)
+    wear, first = WearState(table, 1), np.full(3, math.inf)
     for hours in np.arange(STEP_HOURS, life, STEP_HOURS):
-        ledger.advance(STEP_HOURS, {})
-        ledger.apply(
+        wear.advance(STEP_HOURS, {})
+        wear.apply(
             Measurement("conductor", "electromigration", chance.normal(1 - rate * hours**3, READING_SD), READING_SD)
         )
-        check_matching(ledger, context)
-        outlooks = (ledger.outlook(), ledger.engine.outlook(ledger.exposure, ledger.usage_rates))
+        check_matching(wear, context)
+        outlooks = (wear.prognosis(), wear.predictor.prognosis(wear.exposure, wear.usage_rates))
         warned = [
             any(finding.kind == "trajectory" for finding in findings),
-            *(outlook.system.reliability < 1 - FAILURE_PROBABILITY for outlook in outlooks),
+            *(prognosis.system.reliability < 1 - FAILURE_PROBABILITY for prognosis in outlooks),
         ]
         first = np.minimum(first, np.where(warned, hours, math.inf))
     return Run(life, *first)

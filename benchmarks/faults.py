@@ -28,9 +28,9 @@ UPDATE_STEPS = {
     "self-test passed": "edge_agent._updates.installer:proven_table",
     "table stored": "edge_agent._updates.installer:keep",
     "old table stored": "edge_agent._updates.installer:keep_table",
-    "switched, not committed": "edge_agent._store.keeper:Keeper.adopt",
+    "switched, not committed": "edge_agent._store.checkpointer:Keeper.adopt",
     "reported, not committed": "edge_agent._updates.installer:Installer._finish",
-    "committed, not published": "edge_agent._store.keeper:Keeper.save",
+    "committed, not published": "edge_agent._store.checkpointer:Keeper.save",
 }
 FAULTS = ["kill agent", "kill server", "kill broker", "cut agent", "cut server"]
 
@@ -47,7 +47,7 @@ def doomed_agent(step, arguments):
     def fatal(*values, **named):
         result = original(*values, **named)
         if name == "save":
-            tables.add(values[0].monitor.ledger.bank.table.digest)
+            tables.add(values[0].pipeline.wear.bank.table.digest)
         if {"adopt": result, "save": len(tables) > 1}.get(name, True):
             os.kill(os.getpid(), signal.SIGKILL)
         return result

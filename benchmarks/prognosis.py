@@ -13,9 +13,9 @@ from typing import Any
 
 import numpy as np
 
+from edge_agent._prognostics import forms
+from edge_agent._prognostics.matching import span
 from edge_agent._table.records import Floats, Table
-from edge_agent._wear import forms
-from edge_agent._wear.matching import span
 from precompute_server._fit.fitting import fit_courses
 from precompute_server._fit.readings import Course, read_courses
 from precompute_server._fit.tables import follow

@@ -5,10 +5,10 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from edge_agent._monitor.health import assess
-from edge_agent._wear.bank import Bank
-from edge_agent._wear.ledger import Ledger
-from edge_agent._wear.signals import Level, Levels
+from edge_agent._pipeline.health import assess
+from edge_agent._prognostics.bank import TrajectoryBank
+from edge_agent._prognostics.signals import Level, Levels
+from edge_agent._prognostics.wear import WearState
 from firmware_bridge._errors import InputError
 from firmware_bridge._intake import open_sheet, suggest
 
@@ -16,7 +16,7 @@ _MAX_HOURS = 1e9
 _NUMERIC = re.compile(r"[-+−]?[.,]?\d[-+\d.,eE ]*")
 
 
-def read_profile(path: Path, bank: Bank) -> Iterator[tuple[float, Levels]]:
+def read_profile(path: Path, bank: TrajectoryBank) -> Iterator[tuple[float, Levels]]:
     """Hours and stress, row by row. A column is a factor, or one arm's ("motor_load.2"); an empty cell is assumed."""
     gauges: dict[str, list[str]] = {factor.name: [] for factor in bank.table.factors}
     for key, gauge in bank.gauges.items():
@@ -41,20 +41,20 @@ def read_profile(path: Path, bank: Bank) -> Iterator[tuple[float, Levels]]:
         raise InputError(f"{path}: has no rows under its header; add at least one")
 
 
-def predict(ledger: Ledger, profile: Iterator[tuple[float, Levels]]) -> dict[str, Any]:
+def predict(wear: WearState, profile: Iterator[tuple[float, Levels]]) -> dict[str, Any]:
     """A health payload with `condition`. Life is projected at the last row's stress."""
-    ledger.pack = ""
+    wear.pack = ""
     stress: Levels = {}
-    rates = ledger.expected_rates
+    rates = wear.expected_rates
     for hours, stress in profile:
-        rates = ledger.advance(hours, stress)
-    health = assess(ledger, ledger.outlook(rates), stress, [], has_data=True)
-    means = ledger.bank.condition(ledger.exposure).mean(axis=1).tolist()
+        rates = wear.advance(hours, stress)
+    health = assess(wear, wear.prognosis(rates), stress, [], has_data=True)
+    means = wear.bank.condition(wear.exposure).mean(axis=1).tolist()
     return {
         "time": None,
-        "t": ledger.flight_hours * 3600,
-        "flight_hours": ledger.flight_hours,
+        "t": wear.flight_hours * 3600,
+        "flight_hours": wear.flight_hours,
         **health,
-        "beyond_table": sorted(ledger.beyond_table),
-        "condition": {row.name: mean for row, mean in zip(ledger.bank.rows, means, strict=True)},
+        "beyond_table": sorted(wear.beyond_table),
+        "condition": {row.name: mean for row, mean in zip(wear.bank.rows, means, strict=True)},
     }

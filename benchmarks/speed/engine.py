@@ -12,22 +12,22 @@ import numpy as np
 
 from benchmarks.speed import Line, best_cpu_s, process_cpu_s
 from edge_agent._config import Config
-from edge_agent._monitor.memory import Memory
-from edge_agent._monitor.monitor import Monitor
-from edge_agent._store.keeper import Keeper
+from edge_agent._pipeline.memory import Memory
+from edge_agent._pipeline.pipeline import Pipeline
+from edge_agent._prognostics.signals import Segment
+from edge_agent._prognostics.wear import WearState
+from edge_agent._store.checkpointer import Checkpointer
 from edge_agent._store.state import State
 from edge_agent._table.file import load
-from edge_agent._wear.ledger import Ledger
-from edge_agent._wear.signals import Segment
 from tests.support import command
 from tests.support.simulated import simulated
 
 
 def flight_segments():
-    monitor = Monitor(Ledger(load(), 4), Memory(), Config())
-    monitor.feed(simulated(seconds=600))
-    monitor.finish("log_ended")
-    return [entry for entry in monitor.drain().history if isinstance(entry, Segment)]
+    pipeline = Pipeline(WearState(load(), 4), Memory(), Config())
+    pipeline.feed(simulated(seconds=600))
+    pipeline.finish("log_ended")
+    return [entry for entry in pipeline.drain().history if isinstance(entry, Segment)]
 
 
 def sampled_quantiles(bank, stress, exposure, random):
@@ -51,11 +51,11 @@ def sampled_quantiles(bank, stress, exposure, random):
 
 
 def wear_step():
-    ledger, segments = Ledger(load(), 4), itertools.cycle(flight_segments())
-    ledger.advance(300, {})  # A new vehicle would be quicker: none of its parts is near a threshold.
-    ours = best_cpu_s(lambda: (ledger.fly(next(segments)), ledger.outlook()), calls=200)
-    stress, random = ledger.bank.stress(next(segments).levels), np.random.default_rng(0)
-    sampling = best_cpu_s(lambda: sampled_quantiles(ledger.bank, stress, ledger.exposure, random), calls=20)
+    wear, segments = WearState(load(), 4), itertools.cycle(flight_segments())
+    wear.advance(300, {})  # A new vehicle would be quicker: none of its parts is near a threshold.
+    ours = best_cpu_s(lambda: (wear.fly(next(segments)), wear.prognosis()), calls=200)
+    stress, random = wear.bank.stress(next(segments).levels), np.random.default_rng(0)
+    sampling = best_cpu_s(lambda: sampled_quantiles(wear.bank, stress, wear.exposure, random), calls=20)
     what, peer = (
         "Wear step, reliability and life quantiles, 48 mechanisms",
         f"plain numpy sampling: {sampling * 1e3:.1f} ms",
@@ -68,8 +68,8 @@ def wear_step():
     yield Line(what, f"{ours * 1e3:.2f} ms, {theirs / ours:.0f}×", peer, "300×", theirs >= 300 * ours)
 
 
-def _swap(keeper, table):
-    while not keeper.adopt(table):
+def _swap(checkpointer, table):
+    while not checkpointer.adopt(table):
         pass
 
 
@@ -80,12 +80,12 @@ def long_history():
         for hours in (100, 1000):
             (folder := Path(root, str(hours))).mkdir()
             state = State(folder)
-            keeper = Keeper(state, replace(table, digest="the one before"), Config(), live=True)
+            checkpointer = Checkpointer(state, replace(table, digest="the one before"), Config(), live=True)
             flights = round(hours * 3600 / sum(segment.seconds for segment in segments))
             with state.transaction():
-                state.write(keeper.monitor.memory, segments * flights, None)
-            swaps[hours] = best_cpu_s(partial(_swap, keeper, table), repeats=2)
-            keeper.save()
+                state.write(checkpointer.pipeline.memory, segments * flights, None)
+            swaps[hours] = best_cpu_s(partial(_swap, checkpointer, table), repeats=2)
+            checkpointer.save()
             state.close()
             statuses[hours] = command("edge-agent", "status", "--state", folder)
         rounds = [[process_cpu_s(line) for line in statuses.values()] for _ in range(7)]

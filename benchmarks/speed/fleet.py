@@ -11,7 +11,7 @@ from contextlib import closing
 from pathlib import Path
 
 from benchmarks.speed import Line, proc_field, running_cpu_s
-from edge_agent._messages import decode, encode, topic
+from edge_agent._schema.codec import decode, encode, topic
 from precompute_server._fleet.reader import Fleet
 from precompute_server._simulator.scenario import Fault
 from tests.support import command, wait_for

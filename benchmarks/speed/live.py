@@ -12,8 +12,8 @@ from pathlib import Path
 from pymavlink.dialects.v20 import ardupilotmega
 
 from benchmarks.speed import MIB, Line, proc_field, running_cpu_s
-from edge_agent._messages import decode, encode
-from edge_agent._monitor.health import compact
+from edge_agent._pipeline.health import compact
+from edge_agent._schema.codec import decode, encode
 from precompute_server._simulator.scenario import Airframe, Flight
 from precompute_server._simulator.tlog import write_tlog
 from tests.support import wait_for

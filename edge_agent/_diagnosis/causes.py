@@ -13,8 +13,8 @@ import numpy as np
 
 from edge_agent._diagnosis.dmatrix import information
 from edge_agent._diagnosis.model import DiagnosisModel, table_model
+from edge_agent._prognostics.predictor import Estimate
 from edge_agent._table.records import Table
-from edge_agent._wear.outlook import Estimate
 
 _MOST_AT_ONCE = 3
 _WINDOW_HOURS = 1.0

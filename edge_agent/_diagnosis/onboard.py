@@ -2,13 +2,13 @@
 
 from typing import Any
 
-from edge_agent._detect.check import Context
+from edge_agent._detectors.check import Context
 from edge_agent._diagnosis import symptoms
 from edge_agent._diagnosis.causes import Diagnoser
-from edge_agent._wear.ledger import Ledger
+from edge_agent._prognostics.wear import WearState
 
 
-def explain(alarm: dict[str, Any], diagnoser: Diagnoser, context: Context, ledger: Ledger) -> dict[str, Any] | None:
+def explain(alarm: dict[str, Any], diagnoser: Diagnoser, context: Context, wear: WearState) -> dict[str, Any] | None:
     test = symptoms.alarm_test(alarm)
     if test not in diagnoser.model.matrix.tests or alarm["severity"] == "info":
         return None
@@ -24,9 +24,9 @@ def explain(alarm: dict[str, Any], diagnoser: Diagnoser, context: Context, ledge
     graded = {} if context.upset or alarm["severity"] == "critical" else context.symptoms
     results = symptoms.results(graded, [*others, alarm], motor)
     case = {
-        "priors": diagnoser.priors(ledger.outlook().parts, motor),
+        "priors": diagnoser.priors(wear.prognosis().parts, motor),
         "tests": {name: "fail" if failed else "pass" for name, failed in results.items()},
         "alarm_test": test,
         "motor": motor,
     }
-    return {**diagnoser.diagnose(case), "table": ledger.bank.table.digest}
+    return {**diagnoser.diagnose(case), "table": wear.bank.table.digest}

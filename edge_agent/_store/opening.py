@@ -7,11 +7,11 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from edge_agent._config import Config
-from edge_agent._store.keeper import Keeper
+from edge_agent._store.checkpointer import Checkpointer
 from edge_agent._store.rescue import is_damage
 from edge_agent._store.state import State
+from edge_agent._store.tables import active_table
 from edge_agent._table.records import Table
-from edge_agent._updates.tables import active_table
 from firmware_bridge._errors import InputError, RotorwatchError
 
 _log = logging.getLogger(__name__)
@@ -28,14 +28,16 @@ def plain_errors(folder: Path | None) -> Iterator[None]:
         raise RotorwatchError(f"{folder}: {error}; check the disk's free space and permissions") from None
 
 
-def open_keeper(state: State, folder: Path | None, base: Table, explicit: bool, config: Config, live: bool) -> Keeper:
+def open_checkpointer(
+    state: State, folder: Path | None, base: Table, explicit: bool, config: Config, live: bool
+) -> Checkpointer:
     """`base` is the table from --table (`explicit`), or the shipped one. A table pushed since takes its place."""
     record = state.memory().updates
     table, trouble = active_table(folder, record, base, explicit) if folder else (base, None)
-    keeper = Keeper(state, table, config, live)
-    keeper.monitor.memory.updates = record
+    checkpointer = Checkpointer(state, table, config, live)
+    checkpointer.pipeline.memory.updates = record
     if trouble and live:
-        keeper.monitor.notice("table_fallback", "agent", "warning", trouble, {"table": table.digest})
+        checkpointer.pipeline.notice("table_fallback", "agent", "warning", trouble, {"table": table.digest})
     elif trouble:
         _log.warning("%s", trouble)
-    return keeper
+    return checkpointer

@@ -10,7 +10,7 @@ from typing import Any
 
 from sqlite_utils import Database
 
-from edge_agent._messages import Message
+from edge_agent._schema.codec import Message
 from edge_agent._store.state import pack, unpack
 
 MAX_ITEMS = 20_000

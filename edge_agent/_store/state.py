@@ -14,12 +14,12 @@ from typing import Any
 import msgpack
 from sqlite_utils import Database
 
-from edge_agent._monitor.memory import Memory
+from edge_agent._pipeline.memory import Memory
+from edge_agent._prognostics.history import Entry, pack_entry, unpack_entry
+from edge_agent._prognostics.signals import Segment
+from edge_agent._prognostics.wear import WearState
 from edge_agent._store.versions import migrate
 from edge_agent._table.records import Table
-from edge_agent._wear.history import Entry, pack_entry, unpack_entry
-from edge_agent._wear.ledger import Ledger
-from edge_agent._wear.signals import Segment
 
 FILE_NAME = "state.sqlite"
 MARK = b"RWst"
@@ -74,16 +74,16 @@ class State:
     def memory(self) -> Memory:
         return Memory(**{name: value for name in _REMEMBERED if (value := self._document(name)) is not None})
 
-    def ledger(self, table: Table, motor_count: int) -> Ledger:
+    def wear(self, table: Table, motor_count: int) -> WearState:
         """Starts from the snapshot if it was made with this table; otherwise re-evaluates all history."""
-        ledger, through = Ledger(table, motor_count), 0
+        wear, through = WearState(table, motor_count), 0
         snapshot = self._document("ledger")
         if snapshot and snapshot["table"] == table.digest:
-            ledger.restore(snapshot)
+            wear.restore(snapshot)
             through = snapshot["through"]
         for _, entry in self.history(through):
-            ledger.apply(entry)
-        return ledger
+            wear.apply(entry)
+        return wear
 
     def history(self, after: int = 0, limit: int = -1) -> Iterator[tuple[int, Entry]]:
         rows = self.db.execute("SELECT id, body FROM history WHERE id > ? ORDER BY id LIMIT ?", [after, limit])
@@ -103,14 +103,14 @@ class State:
             self._written = {}
             raise
 
-    def write(self, memory: Memory, history: list[Entry], ledger: Ledger | None) -> None:
+    def write(self, memory: Memory, history: list[Entry], wear: WearState | None) -> None:
         """Within a transaction. What has not changed is not written again."""
         for packed in map(pack_entry, history):
             self.db.execute("INSERT INTO history (kind, body) VALUES (?, ?)", [packed[0], pack(packed)])
         documents = {name: getattr(memory, name) for name in _REMEMBERED}
-        if ledger:
+        if wear:
             through = self.db.execute("SELECT coalesce(max(id), 0) FROM history").fetchone()[0]
-            documents["ledger"] = ledger.snapshot() | {"through": through}
+            documents["ledger"] = wear.snapshot() | {"through": through}
         changed = {
             name: raw for name, value in documents.items() if (raw := msgpack.packb(value)) != self._written.get(name)
         }

@@ -6,12 +6,12 @@ from typing import Any
 
 from edge_agent._mqtt.connection import Connection, Received
 from edge_agent._store.files import write_atomically
+from edge_agent._store.tables import held_bytes, keep, keep_table, update_state
 from edge_agent._table.records import Table
 from edge_agent._updates.download import Download
 from edge_agent._updates.host import Host
 from edge_agent._updates.refusals import Refusals
 from edge_agent._updates.selftest import proven_table
-from edge_agent._updates.tables import held_bytes, keep, keep_table, update_state
 from edge_agent._updates.wire import Manifest, RefusalError, fingerprint, is_count, is_digest, read_manifest
 from firmware_bridge._errors import InputError
 

@@ -3,9 +3,9 @@
 from collections.abc import Callable
 from typing import Any
 
+from edge_agent._store.tables import update_state
 from edge_agent._updates.host import Host
 from edge_agent._updates.refusals import Refusals
-from edge_agent._updates.tables import update_state
 from edge_agent._updates.wire import Order, RefusalError, fingerprint, read_order
 from firmware_bridge._errors import InputError
 from firmware_bridge._intake import printable

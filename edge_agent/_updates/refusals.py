@@ -3,9 +3,9 @@
 from collections.abc import Callable
 from typing import Any
 
-from edge_agent._detect.alarms import Severity
+from edge_agent._detectors.alarms import Severity
+from edge_agent._store.tables import update_state
 from edge_agent._updates.host import Host
-from edge_agent._updates.tables import update_state
 from edge_agent._updates.wire import RefusalError
 from firmware_bridge._intake import printable
 

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from edge_agent._detect.settings import table_settings
+from edge_agent._detectors.settings import table_settings
 from edge_agent._diagnosis.model import table_model
+from edge_agent._prognostics.wear import WearState
 from edge_agent._table.file import from_bytes
 from edge_agent._table.records import Table
-from edge_agent._wear.ledger import Ledger
 from firmware_bridge._errors import InputError
 
 _TRIAL_HOURS = 1.0
@@ -20,7 +20,7 @@ def proven_table(data: bytes, motor_count: int, origin: str) -> Table:
         table_settings(table)
         table_model(table)
         with np.errstate(all="ignore"):
-            problem = _trial(Ledger(table, motor_count))
+            problem = _trial(WearState(table, motor_count))
     except InputError:
         raise
     except Exception as error:  # Whatever breaks here would otherwise break in flight.
@@ -30,14 +30,14 @@ def proven_table(data: bytes, motor_count: int, origin: str) -> Table:
     return table
 
 
-def _trial(ledger: Ledger) -> str | None:
-    new = ledger.outlook()
-    rates = ledger.advance(_TRIAL_HOURS, {})
-    used = ledger.outlook()
+def _trial(wear: WearState) -> str | None:
+    new = wear.prognosis()
+    rates = wear.advance(_TRIAL_HOURS, {})
+    used = wear.prognosis()
     if not (np.isfinite(rates).all() and (rates >= 0).all()):
         return "a wear rate is negative or not finite"
-    for outlook in (new, used):
-        for name, estimate in {**outlook.parts, **outlook.functions, "the system": outlook.system}.items():
+    for prognosis in (new, used):
+        for name, estimate in {**prognosis.parts, **prognosis.functions, "the system": prognosis.system}.items():
             low, median, high = estimate.life_hours
             if not (-_ROUNDING <= estimate.reliability <= 1 + _ROUNDING and 0 <= low <= median <= high < np.inf):
                 return f"the reliability or life of {name} is out of range"

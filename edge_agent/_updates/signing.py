@@ -9,7 +9,7 @@ from typing import Any
 from nacl.exceptions import CryptoError
 from nacl.signing import SigningKey, VerifyKey
 
-from edge_agent._messages import decode, encode
+from edge_agent._schema.codec import decode, encode
 from firmware_bridge._errors import InputError
 from firmware_bridge._intake.text import open_text
 

@@ -7,13 +7,13 @@ from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
-from edge_agent._messages import topic
 from edge_agent._mqtt.connection import Connection, Received
+from edge_agent._schema.codec import topic
+from edge_agent._store.tables import update_state
 from edge_agent._updates.host import Host
 from edge_agent._updates.installer import Installer
 from edge_agent._updates.orders import SETTLE_S, Orders
 from edge_agent._updates.refusals import Refusals
-from edge_agent._updates.tables import update_state
 from edge_agent._updates.wire import ROTATE_KEY, Order, RefusalError, fingerprint, verified
 
 _DOUBT_S = 2 * SETTLE_S

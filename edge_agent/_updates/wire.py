@@ -5,7 +5,7 @@ import re
 from collections.abc import Collection
 from typing import Any, NamedTuple
 
-from edge_agent._messages import decode, encode
+from edge_agent._schema.codec import decode, encode
 from edge_agent._table.file import FORMAT, MAX_BYTES
 from edge_agent._updates.signing import public_key, seal, unseal
 from firmware_bridge._errors import RotorwatchError

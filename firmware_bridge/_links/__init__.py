@@ -7,14 +7,14 @@ from contextlib import ExitStack, closing
 from typing import NamedTuple
 
 from firmware_bridge._errors import InputError
-from firmware_bridge._kiss.session import KissSession
 from firmware_bridge._links.group import SourceGroup
 from firmware_bridge._links.network import TcpClient, UdpListener
 from firmware_bridge._links.serial_port import SerialPort
 from firmware_bridge._links.source import Session, Source, Transport
-from firmware_bridge._mavlink.session import MavlinkSession
-from firmware_bridge._msp.session import MspSession
 from firmware_bridge._options import BridgeOptions
+from firmware_bridge._protocols.kiss.session import KissSession
+from firmware_bridge._protocols.mavlink.session import MavlinkSession
+from firmware_bridge._protocols.msp.session import MspSession
 from firmware_bridge._samples import MAX_MOTORS
 
 _SESSIONS: dict[str, Callable[[int, BridgeOptions], Session]] = {

@@ -3,9 +3,9 @@
 import time
 from collections.abc import Mapping
 
-from firmware_bridge._kiss.rounds import Rounds
 from firmware_bridge._links.source import Source
 from firmware_bridge._options import BridgeOptions
+from firmware_bridge._protocols.kiss.rounds import Rounds
 from firmware_bridge._samples import Escs, Sample
 
 _SWEEP_S = 0.025  # At 921600 baud, a terminal's buffer fills in 44 ms.

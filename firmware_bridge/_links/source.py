@@ -4,7 +4,7 @@ import select
 import time
 from typing import Protocol
 
-from firmware_bridge._mavlink.session import MavlinkSession
+from firmware_bridge._protocols.mavlink.session import MavlinkSession
 from firmware_bridge._samples import LinkState, Sample
 
 READ_BYTES = 1 << 16

@@ -7,10 +7,17 @@ from itertools import pairwise
 from pathlib import Path
 from typing import BinaryIO
 
-from firmware_bridge._mavlink.framing import LONGEST_FRAME, MIRROR, SIGNATURE_BYTES, V1_START, V2_START, decode
-from firmware_bridge._mavlink.messages import LAYOUTS, Message
-from firmware_bridge._mavlink.translator import EARLIEST_UNIX_S, LATEST_UNIX_S, Translator
 from firmware_bridge._options import BridgeOptions
+from firmware_bridge._protocols.mavlink.framing import (
+    LONGEST_FRAME,
+    MIRROR,
+    SIGNATURE_BYTES,
+    V1_START,
+    V2_START,
+    decode,
+)
+from firmware_bridge._protocols.mavlink.messages import LAYOUTS, Message
+from firmware_bridge._protocols.mavlink.translator import EARLIEST_UNIX_S, LATEST_UNIX_S, Translator
 from firmware_bridge._samples import Clock, LinkState, Sample
 
 _BLOCK_BYTES = 1 << 16

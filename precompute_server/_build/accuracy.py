@@ -3,8 +3,8 @@
 import numpy as np
 
 from edge_agent._table.records import Floats, Mechanism, Table
-from edge_agent._wear.bank import Bank
-from edge_agent._wear.signals import Level
+from edge_agent._prognostics.bank import TrajectoryBank
+from edge_agent._prognostics.signals import Level
 from precompute_server._model.laws import SHAPES
 from precompute_server._model.spec import MechanismSpec, Model
 
@@ -17,7 +17,7 @@ def measure_accuracy(model: Model, table: Table) -> dict[str, float]:
 
     Condition is compared at the moment of failure, where its error is largest, as a share of the starting level.
     """
-    bank = Bank(table, motor_count=1)
+    bank = TrajectoryBank(table, motor_count=1)
     specs = {(spec.component, spec.name): spec for spec in model.mechanisms}
     random = np.random.default_rng(0)
     worst_life = worst_condition = 0.0

@@ -9,9 +9,9 @@ from scipy.stats import qmc
 
 from edge_agent._table.records import Factor, Floats, Mechanism, Table, Term, Threshold
 from edge_agent._table.validate import CDF_POINTS, validate
-from edge_agent._wear import forms
-from edge_agent._wear.bank import Bank, shuffled
-from edge_agent._wear.network import Network
+from edge_agent._prognostics import forms
+from edge_agent._prognostics.bank import TrajectoryBank, shuffled
+from edge_agent._prognostics.network import Network
 from firmware_bridge._errors import InputError
 from precompute_server._build.accuracy import measure_accuracy
 from precompute_server._build.cache import Cache
@@ -41,9 +41,9 @@ def build_table(model: Model, cache: Cache | None = None) -> Table:
 
 def _check_network(table: Table) -> None:
     try:
-        Network(Bank(table, 4))
+        Network(TrajectoryBank(table, 4))
     except ValueError:
-        Network(Bank(table, _LARGEST_AIRFRAME))
+        Network(TrajectoryBank(table, _LARGEST_AIRFRAME))
 
 
 def _stratified(count: int, dimensions: int, name: str) -> Floats:

@@ -6,12 +6,12 @@ from pathlib import Path
 from typing import NamedTuple
 
 from edge_agent._config import Config
-from edge_agent._monitor.memory import Memory
-from edge_agent._monitor.monitor import Monitor
+from edge_agent._pipeline.memory import Memory
+from edge_agent._pipeline.pipeline import Pipeline
+from edge_agent._prognostics.history import BATTERY, Entry, Measurement
+from edge_agent._prognostics.signals import INDICATORS, Levels, Segment
+from edge_agent._prognostics.wear import WearState
 from edge_agent._table.records import Table
-from edge_agent._wear.history import BATTERY, Entry, Measurement
-from edge_agent._wear.ledger import Ledger
-from edge_agent._wear.signals import INDICATORS, Levels, Segment
 from firmware_bridge._logs import read_log
 from firmware_bridge._options import BridgeOptions
 from precompute_server._simulator.ageing import AgeingVehicle, Habits, Truth
@@ -75,11 +75,11 @@ def past_of(role: Role, table: Table, scratch: Path) -> list[list[Entry]]:
 def _rehearse(role: Role, table: Table, log: Path) -> tuple[Levels, list[Measurement]]:
     """What the agent measures of this airframe in a flight with no fault: its stress in cruise, and its indicators."""
     write_tlog(log, role.airframe, replace(role.flight, duration_s=30, faults=()))
-    monitor = Monitor(Ledger(table, role.airframe.motors), Memory(), Config())
-    monitor.feed(read_log(log, BridgeOptions()))
-    monitor.finish("disarmed")
+    pipeline = Pipeline(WearState(table, role.airframe.motors), Memory(), Config())
+    pipeline.feed(read_log(log, BridgeOptions()))
+    pipeline.finish("disarmed")
     log.unlink()
-    history = monitor.drain().history
+    history = pipeline.drain().history
     cruise = max((entry for entry in history if isinstance(entry, Segment)), key=lambda segment: segment.seconds)
     return cruise.levels, [entry for entry in history if isinstance(entry, Measurement)]
 

@@ -14,8 +14,8 @@ from contextlib import ExitStack, closing, contextmanager
 from dataclasses import replace
 from pathlib import Path
 
-from edge_agent._messages import topic
 from edge_agent._mqtt.broker import parse_broker
+from edge_agent._schema.codec import topic
 from edge_agent._table.file import load, load_bytes
 from edge_agent._updates.signing import PUBLIC, key_text, public_key
 from precompute_server._demo.agent import Agent

@@ -2,9 +2,9 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 
-from edge_agent._messages import topic
 from edge_agent._mqtt.broker import parse_broker
 from edge_agent._mqtt.connection import Connection, Received
+from edge_agent._schema.codec import topic
 from firmware_bridge._errors import InputError
 from precompute_server._fleet.checks import LEAVES, Payload, checked, unpack
 

@@ -12,7 +12,7 @@ from precompute_server._fit.frame import Frame, choose_frame
 from precompute_server._fit.population import Posterior, sample_population
 from precompute_server._fit.readings import Course
 from precompute_server._fit.shapes import Evidence, weigh_forms
-from precompute_server._learn.sampler import MAX_R_HAT, MIN_ESS, diagnose
+from precompute_server._learning.sampler import MAX_R_HAT, MIN_ESS, diagnose
 
 MAX_UNITS = 300
 _MOST_READINGS = 80

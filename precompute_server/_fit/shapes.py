@@ -11,8 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from edge_agent._prognostics import forms
 from edge_agent._table.records import Floats, Form
-from edge_agent._wear import forms
 from precompute_server._fit.frame import rough_life
 from precompute_server._fit.readings import Course
 

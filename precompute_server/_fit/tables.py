@@ -5,10 +5,10 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from edge_agent._prognostics.history import Measurement
+from edge_agent._prognostics.wear import WearState
 from edge_agent._table.records import SYSTEM, Component, Floats, Mechanism, Node, Table, Threshold
 from edge_agent._table.validate import CDF_POINTS
-from edge_agent._wear.history import Measurement
-from edge_agent._wear.ledger import Ledger
 from precompute_server._fit.frame import Frame
 from precompute_server._fit.readings import Course
 from precompute_server._fit.shapes import Shape
@@ -60,18 +60,18 @@ def draw_table(frame: Frame, shape: Shape, parameters: Floats, noise: float, wan
 
 def follow(table: Table, course: Course, stops: Sequence[float]) -> Iterator[tuple[Life, bool]]:
     """At each of these rising times, the life by the readings so far, and whether any trajectory fits them."""
-    note, ledger = table.notes["fit"], Ledger(table, 1)
+    note, wear = table.notes["fit"], WearState(table, 1)
     now, hour, unit = note["time_origin"], note["time_per_hour"], note["value_unit"]
     waiting = list(zip(*course.thinned(_MOST_READINGS), strict=True))[::-1]
     for stop in stops:
         while waiting and waiting[-1][0] <= stop:
             time, value = waiting.pop()
             if time > now:
-                ledger.advance((time - now) / hour, {})
+                wear.advance((time - now) / hour, {})
                 now = time
-            ledger.apply(Measurement(PART, MECHANISM, value / unit, note["reading_sd"] / unit))
-        low, median, high = (float(now + left * hour) for left in ledger.outlook().system.life_hours)
-        yield (low, median, high), not ledger.posterior.unfitted
+            wear.apply(Measurement(PART, MECHANISM, value / unit, note["reading_sd"] / unit))
+        low, median, high = (float(now + left * hour) for left in wear.prognosis().system.life_hours)
+        yield (low, median, high), not wear.posterior.unfitted
 
 
 def predict_life(table: Table, course: Course) -> tuple[Life, bool]:

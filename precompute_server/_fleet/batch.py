@@ -5,8 +5,8 @@ from collections import Counter
 from collections.abc import Iterable
 from typing import NamedTuple
 
-from edge_agent._messages import VEHICLE_ID
 from edge_agent._mqtt.connection import Received
+from edge_agent._schema.codec import VEHICLE_ID
 from precompute_server._fleet.checks import RECORDS, Item, Payload, RecordId, checked, record_id, split_topic, unpack
 
 MAX_VEHICLES = 5000

@@ -7,7 +7,7 @@ import math
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
-from edge_agent._messages import ROOT, decode
+from edge_agent._schema.codec import ROOT, decode
 
 Payload = dict[str, Any]
 RecordId = str | int

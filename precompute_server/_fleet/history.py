@@ -4,12 +4,12 @@ import logging
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
-from edge_agent._monitor.memory import DEFAULT_MOTORS, flight_entries
-from edge_agent._records import read_record
+from edge_agent._pipeline.memory import DEFAULT_MOTORS, flight_entries
+from edge_agent._pipeline.records import read_record
+from edge_agent._prognostics.history import BATTERY, Entry, Measurement, Service
+from edge_agent._prognostics.signals import Segment
+from edge_agent._prognostics.wear import WearState
 from edge_agent._table.records import Table
-from edge_agent._wear.history import BATTERY, Entry, Measurement, Service
-from edge_agent._wear.ledger import Ledger
-from edge_agent._wear.signals import Segment
 from firmware_bridge._errors import InputError
 from firmware_bridge._samples import MAX_MOTORS
 from precompute_server._fleet.checks import mapping, name, number
@@ -41,11 +41,11 @@ class History(NamedTuple):
     def entries(self) -> Iterator[Entry]:
         return (entry for chapter in self.chapters for entry in chapter.entries)
 
-    def ledger(self, table: Table) -> Ledger:
-        ledger = Ledger(table, self.motor_count)
+    def wear(self, table: Table) -> WearState:
+        wear = WearState(table, self.motor_count)
         for entry in self.entries():
-            ledger.apply(entry)
-        return ledger
+            wear.apply(entry)
+        return wear
 
 
 def read_history(fleet: Fleet, vehicle: str) -> History:
@@ -98,9 +98,9 @@ def pack_users(fleet: Fleet) -> dict[str, set[str]]:
     return users
 
 
-def unseen_hours(health: object, ledger: Ledger) -> float:
+def unseen_hours(health: object, wear: WearState) -> float:
     """What the vehicle says it has flown beyond the history that is here. Figures from the ledger lack that wear."""
-    gap = (number(mapping(health).get("flight_hours")) or 0) - ledger.flight_hours
+    gap = (number(mapping(health).get("flight_hours")) or 0) - wear.flight_hours
     return gap if gap > _FLIGHT_IN_PROGRESS_H else 0.0
 
 

@@ -9,11 +9,11 @@ from pathlib import Path
 from typing import NamedTuple
 
 from edge_agent._config import Config
-from edge_agent._importing import LogFile, import_logs
-from edge_agent._messages import Message, encode, topic
 from edge_agent._mqtt.connection import Received
+from edge_agent._replay import LogFile, import_logs
+from edge_agent._schema.codec import Message, encode, topic
+from edge_agent._store.checkpointer import Checkpointer
 from edge_agent._store.files import write_atomically
-from edge_agent._store.keeper import Keeper
 from edge_agent._store.lock import locked
 from edge_agent._store.state import State
 from edge_agent._table.file import from_bytes
@@ -51,9 +51,9 @@ def replay_vehicle(job: Job) -> Imported:
             messages.append(message)
 
     with closing(State(None, image=job.state)) as state:
-        start = partial(Keeper, state, from_bytes(job.table, "the table"), job.config, live=False)
+        start = partial(Checkpointer, state, from_bytes(job.table, "the table"), job.config, live=False)
         new_logs = sum(new for _, new in import_logs(job.logs, state, start, job.config, keep))
-        messages.append(Message("health", start().monitor.health()))
+        messages.append(Message("health", start().pipeline.health()))
         return Imported(job.vehicle, new_logs, messages, state.db.conn.serialize())
 
 

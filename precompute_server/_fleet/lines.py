@@ -4,7 +4,7 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
-from edge_agent._describe import hours, life
+from edge_agent._schema.text import hours, life
 from firmware_bridge._intake import printable
 from precompute_server._fleet.checks import QUANTILES, mapping, number
 

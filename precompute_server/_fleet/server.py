@@ -10,9 +10,9 @@ from contextlib import ExitStack, closing
 from pathlib import Path
 from typing import Any, Protocol
 
-from edge_agent._messages import encode, topic
 from edge_agent._mqtt.broker import Broker
 from edge_agent._mqtt.connection import Connected, Connection, Happening, Received
+from edge_agent._schema.codec import encode, topic
 from edge_agent._store.lock import locked
 from edge_agent._updates.signing import seal
 from firmware_bridge._intake import printable

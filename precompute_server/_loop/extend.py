@@ -4,12 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 
+from edge_agent._prognostics.bank import shuffled
+from edge_agent._prognostics.matching import wild_speeds
+from edge_agent._prognostics.sharing import normal_scores
+from edge_agent._prognostics.signals import Segment
+from edge_agent._prognostics.wear import WearState
 from edge_agent._table.records import Factor, Mechanism, Table
-from edge_agent._wear.bank import shuffled
-from edge_agent._wear.ledger import Ledger
-from edge_agent._wear.matching import wild_speeds
-from edge_agent._wear.sharing import normal_scores
-from edge_agent._wear.signals import Segment
 from precompute_server._build.cache import Cache
 from precompute_server._build.curves import build_curve
 from precompute_server._fleet.history import History
@@ -23,8 +23,8 @@ _COLDEST_K = 50.0
 
 def extend(table: Table, history: History) -> tuple[Table, list[str]]:
     """The table, and a sentence for each change. With no sentence, it is unchanged."""
-    ledger, sentences = history.ledger(table), []
-    factors = {factor.name: _widened(factor, ledger, history) for factor in table.factors}
+    wear, sentences = history.wear(table), []
+    factors = {factor.name: _widened(factor, wear, history) for factor in table.factors}
     changed = {factor.name for factor in table.factors if factors[factor.name] is not factor}
     for name in sorted(changed):
         sentences.append("{} now runs from {:.3g} to {:.3g}.".format(name, *factors[name].limits))
@@ -37,7 +37,7 @@ def extend(table: Table, history: History) -> tuple[Table, list[str]]:
             for term in mechanism.terms
         )
         extended = replace(mechanism, terms=terms)
-        if speeds := _unfitted_speeds(mechanism, ledger):
+        if speeds := _unfitted_speeds(mechanism, wear):
             extended = _with_draws_at(extended, speeds)
             named = ", ".join(f"{speed:.3g}" for speed in np.exp(speeds))
             sentences.append(
@@ -50,11 +50,9 @@ def extend(table: Table, history: History) -> tuple[Table, list[str]]:
     ), sentences
 
 
-def _widened(factor: Factor, ledger: Ledger, history: History) -> Factor:
-    gauges = [ledger.bank.gauges[key] for key in ledger.beyond_table if ledger.bank.gauges[key].factor is factor]
-    terms = [
-        term for mechanism in ledger.bank.table.mechanisms for term in mechanism.terms if term.factor == factor.name
-    ]
+def _widened(factor: Factor, wear: WearState, history: History) -> Factor:
+    gauges = [wear.bank.gauges[key] for key in wear.beyond_table if wear.bank.gauges[key].factor is factor]
+    terms = [term for mechanism in wear.bank.table.mechanisms for term in mechanism.terms if term.factor == factor.name]
     if not gauges or not all(term.curve.shape for term in terms):
         return factor
     segments = [entry for entry in history.entries() if isinstance(entry, Segment)]
@@ -72,14 +70,14 @@ def _widened(factor: Factor, ledger: Ledger, history: History) -> Factor:
     )
 
 
-def _unfitted_speeds(mechanism: Mechanism, ledger: Ledger) -> list[float]:
+def _unfitted_speeds(mechanism: Mechanism, wear: WearState) -> list[float]:
     """The log speed of each part of this kind that nothing in the table fits."""
     speeds = []
-    for row in sorted(ledger.posterior.unfitted):
-        if ledger.bank.rows[row].mechanism is mechanism:
-            used = np.log(np.maximum(ledger.exposure[row] / np.maximum(ledger.bank.limit[1, row], 1e-300), 1e-300))
+    for row in sorted(wear.posterior.unfitted):
+        if wear.bank.rows[row].mechanism is mechanism:
+            used = np.log(np.maximum(wear.exposure[row] / np.maximum(wear.bank.limit[1, row], 1e-300), 1e-300))
             matched = np.tile(used, 2) + np.log(wild_speeds(len(used)))
-            speeds.append(float(ledger.matchers[row].belief().weights @ matched - np.median(used)))
+            speeds.append(float(wear.matchers[row].belief().weights @ matched - np.median(used)))
     return speeds
 
 

@@ -25,7 +25,7 @@ class Result(NamedTuple):
 
 
 def learn_job(folder: Path, prior: bytes, incumbent: bytes | None, scheduler: str | None) -> Result:
-    from precompute_server._learn.lesson import learn  # The sampler takes seconds to import.
+    from precompute_server._learning.lesson import learn  # The sampler takes seconds to import.
 
     with closing(Fleet(folder)) as fleet:
         histories = read_histories(fleet)

@@ -4,8 +4,8 @@ import hashlib
 import math
 from typing import Any
 
-from edge_agent._wear.history import Entry, Measurement, Service, pack_entry
-from edge_agent._wear.signals import MOTOR_SIGNALS, Level, Segment
+from edge_agent._prognostics.history import Entry, Measurement, Service, pack_entry
+from edge_agent._prognostics.signals import MOTOR_SIGNALS, Level, Segment
 from precompute_server._fleet.checks import mapping, name
 from precompute_server._fleet.history import Chapter, pack_lives, pack_users, read_history
 from precompute_server._fleet.reader import Fleet

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from edge_agent._prognostics.predictor import life_quantiles
+from edge_agent._prognostics.signals import Level, Levels, Segment
+from edge_agent._prognostics.wear import WearState
 from edge_agent._table.records import SYSTEM, Factor, Floats
-from edge_agent._wear.ledger import Ledger
-from edge_agent._wear.outlook import life_quantiles
-from edge_agent._wear.signals import Level, Levels, Segment
 from firmware_bridge._errors import InputError
 from firmware_bridge._intake import suggest
 from precompute_server._fleet.history import History
@@ -24,10 +24,10 @@ _MEMORY_HOURS = 5.0  # As the ledger's usual rates.
 _RANGE_SDS = 5.0
 
 
-def renewal_gains(ledger: Ledger, horizon_hours: float = 10.0) -> dict[str, Any]:
+def renewal_gains(wear: WearState, horizon_hours: float = 10.0) -> dict[str, Any]:
     """The chance of lasting the horizon with each part perfect (equation 7-1), and with it new."""
     horizon_hours = check("the horizon in hours", horizon_hours, 0.001, MAX_HOURS)
-    forecast = Forecast(ledger)
+    forecast = Forecast(wear)
     stretch, new = forecast.ahead(horizon_hours), forecast.renewed(horizon_hours).end
     reliability = forecast.reliability(stretch)
     changes = []
@@ -39,7 +39,7 @@ def renewal_gains(ledger: Ledger, horizon_hours: float = 10.0) -> dict[str, Any]
     parts: list[dict[str, Any]] = [
         {
             "part": part,
-            "basis": ledger.basis(part),
+            "basis": wear.basis(part),
             "cost": forecast.costs[part],
             "reliability_if_perfect": perfect,
             "reliability_if_new": renewed,
@@ -52,14 +52,14 @@ def renewal_gains(ledger: Ledger, horizon_hours: float = 10.0) -> dict[str, Any]
     return {"horizon_hours": horizon_hours, "reliability": reliability, "parts": parts}
 
 
-def usual_stress(ledger: Ledger, history: History) -> Levels:
+def usual_stress(wear: WearState, history: History) -> Levels:
     """The mean and spread of each measured factor, weighted towards recent flying."""
     moments: dict[str, Floats] = {}
     ago = 0.0
     for segment in reversed([entry for entry in history.entries() if isinstance(entry, Segment)]):
         hours = segment.seconds / 3600
         weight = math.exp(-ago / _MEMORY_HOURS) * -math.expm1(-hours / _MEMORY_HOURS)
-        for key, (mean, spread) in ledger.bank.stress(segment.levels).items():
+        for key, (mean, spread) in wear.bank.stress(segment.levels).items():
             moments[key] = moments.get(key, 0.0) + weight * np.array([1, mean, mean**2 + spread**2])
         if (ago := ago + hours) > 6 * _MEMORY_HOURS:
             break
@@ -70,16 +70,16 @@ def usual_stress(ledger: Ledger, history: History) -> Levels:
     }
 
 
-def life_across(ledger: Ledger, factor: str, usual: Levels | None = None) -> dict[str, Any]:
+def life_across(wear: WearState, factor: str, usual: Levels | None = None) -> dict[str, Any]:
     """Remaining life if one factor were held at each of a range of values. See `_rates` for the other factors."""
-    keys = _gauges(ledger, factor)
-    found = ledger.bank.gauges[keys[0]].factor
+    keys = _gauges(wear, factor)
+    found = wear.bank.gauges[keys[0]].factor
     values = _range(found, [usual[key].mean for key in keys if usual and key in usual])
-    parts = [part for part, gauges in ledger.bank.part_gauges.items() if set(gauges) & set(keys)]
-    exposure, posterior = ledger.matched_exposure(), ledger.posterior
+    parts = [part for part, gauges in wear.bank.part_gauges.items() if set(gauges) & set(keys)]
+    exposure, posterior = wear.matched_exposure(), wear.posterior
     quantiles = []
     for value in values:
-        lives = posterior.engine.lives(exposure, posterior.take(_rates(ledger, dict.fromkeys(keys, value), usual)))
+        lives = posterior.predictor.lives(exposure, posterior.take(_rates(wear, dict.fromkeys(keys, value), usual)))
         quantiles.append(life_quantiles(np.array([lives[name][1] for name in (*parts, SYSTEM)])))
     *bands, system = (dict(zip(_QUANTILES, band, strict=True)) for band in np.stack(quantiles, axis=2).tolist())
     return {
@@ -91,21 +91,21 @@ def life_across(ledger: Ledger, factor: str, usual: Levels | None = None) -> dic
     }
 
 
-def what_if(ledger: Ledger, hours: float, factors: dict[str, float], usual: Levels | None = None) -> dict[str, Any]:
+def what_if(wear: WearState, hours: float, factors: dict[str, float], usual: Levels | None = None) -> dict[str, Any]:
     """The risk of one mission, and the life left after it once flying is as usual again."""
     hours = check("the mission's length in hours", hours, 0.001, MAX_HOURS)
     factors = {name: check(f"factor {name!r:.40}", value, -1e15, 1e15) for name, value in factors.items()}
     # Sorted, so that one arm's "motor_load.2" overrides "motor_load".
-    settings = {key: factors[name] for name in sorted(factors) for key in _gauges(ledger, name)}
-    ordinary, mission = Forecast(ledger), Forecast(ledger, _rates(ledger, settings, usual))
+    settings = {key: factors[name] for name in sorted(factors) for key in _gauges(wear, name)}
+    ordinary, mission = Forecast(wear), Forecast(wear, _rates(wear, settings, usual))
     stretch = mission.ahead(hours)
-    lives = mission.engine.part_lives(mission.exposure + mission.rates * hours, ordinary.rates)
+    lives = mission.predictor.part_lives(mission.exposure + mission.rates * hours, ordinary.rates)
     after = life_quantiles(np.array([life[1] for life in lives.values()])).tolist()
     parts: list[dict[str, Any]] = [
         {
             "part": part,
             "risk": min(round(float(stretch.weights @ (1 - stretch.end[part][1])), 12), 1.0),
-            "basis": ledger.basis(part),
+            "basis": wear.basis(part),
             "rul_hours_after": dict(zip(_QUANTILES, life, strict=True)),
         }
         for part, life in zip(lives, after, strict=True)
@@ -115,33 +115,33 @@ def what_if(ledger: Ledger, hours: float, factors: dict[str, float], usual: Leve
         "factors": factors,
         "risk": round(1 - mission.reliability(stretch), 12),
         "usual_risk": round(1 - ordinary.reliability(ordinary.ahead(hours)), 12),
-        "beyond_table": sorted(ledger.bank.beyond_limits({key: Level(value) for key, value in settings.items()})),
+        "beyond_table": sorted(wear.bank.beyond_limits({key: Level(value) for key, value in settings.items()})),
         "parts": sorted(parts, key=lambda item: (-item["risk"], item["rul_hours_after"]["p05"])),
     }
 
 
-def _gauges(ledger: Ledger, name: str) -> list[str]:
-    gauges = ledger.bank.gauges
+def _gauges(wear: WearState, name: str) -> list[str]:
+    gauges = wear.bank.gauges
     if keys := [key for key, gauge in gauges.items() if name in (key, gauge.factor.name)]:
         return keys
     names = sorted({gauge.factor.name for gauge in gauges.values()})
     raise InputError(f"no wear in this table depends on a factor {name!r:.60}; {suggest(str(name), names)}")
 
 
-def _rates(ledger: Ledger, settings: Mapping[str, float], usual: Levels | None) -> Floats:
+def _rates(wear: WearState, settings: Mapping[str, float], usual: Levels | None) -> Floats:
     """Wear rates with these gauges' means moved, and their usual swings kept.
 
     Mechanisms that read none of them keep the ledger's usual rates. The rest take their other factors from `usual`,
     or from the table's priors where it is silent: a rate alone cannot be split into its factors again.
     """
-    bank, stress = ledger.bank, dict(usual or {})
+    bank, stress = wear.bank, dict(usual or {})
     stress |= {key: Level(value, stress.get(key, Level(0)).spread) for key, value in settings.items()}
     moved = [(bank.gauges[key].factor.name, bank.gauges[key].motor) for key in settings]
     affected = [
         [any((term.factor, motor) in moved for term in row.mechanism.terms for motor in (None, row.motor))]
         for row in bank.rows
     ]
-    return np.where(affected, bank.rates(stress), ledger.usage_rates)
+    return np.where(affected, bank.rates(stress), wear.usage_rates)
 
 
 def _range(factor: Factor, usual: list[float]) -> list[float]:

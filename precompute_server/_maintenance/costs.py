@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from edge_agent._prognostics import forms
+from edge_agent._prognostics.bank import Indices
 from edge_agent._table.records import SYSTEM, Floats
-from edge_agent._wear import forms
-from edge_agent._wear.bank import Indices
 from precompute_server._maintenance.forecast import Forecast, given_alive
 
 FUTURES = 4096
@@ -57,7 +57,7 @@ class Futures:
         alive = {part: np.ones((2, len(flights))) for part in costs}
         for part, when in failed.items():
             alive[part][:, np.searchsorted(flights, when)] = 0
-        failures = float(np.sum(1 - self._forecast.engine.network.chances(alive)[SYSTEM][1])) / FUTURES
+        failures = float(np.sum(1 - self._forecast.predictor.network.chances(alive)[SYSTEM][1])) / FUTURES
         return Outcome(spent + failures * failure_cost, failures)
 
     def failures(self, part: str, replacements: Sequence[int]) -> Indices:
@@ -99,12 +99,12 @@ class Futures:
             if part in self._steady:
                 self._spares[key] = random.exponential(size=FUTURES) / max(self._steady[part], 1e-200)
             else:
-                hours = [self._mechanism_hours(row, random) for row in self._forecast.ledger.rows_of(part)]
+                hours = [self._mechanism_hours(row, random) for row in self._forecast.wear.rows_of(part)]
                 self._spares[key] = np.min(hours, axis=0) / self._flight_hours
         return self._spares[key]
 
     def _mechanism_hours(self, row: int, random: np.random.Generator) -> Floats:
-        bank, draws = self._forecast.ledger.bank, self._draws
+        bank, draws = self._forecast.wear.bank, self._draws
         mechanism = bank.rows[row].mechanism
         own = random.integers(bank.table.draw_count, size=FUTURES)
         population = np.exp(mechanism.log_rate / mechanism.exponent)

@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from edge_agent._prognostics.bank import TrajectoryBank
+from edge_agent._prognostics.wear import WearState
 from edge_agent._table.records import SYSTEM, Floats
-from edge_agent._wear.bank import Bank
-from edge_agent._wear.ledger import Ledger
 from firmware_bridge._errors import InputError
 
 MAX_HOURS = 10_000.0
@@ -32,31 +32,31 @@ class Stretch(NamedTuple):
 
 
 class Forecast:
-    def __init__(self, ledger: Ledger, rates: Floats | None = None) -> None:
-        self.ledger = ledger
-        self.engine = ledger.posterior.engine
-        self.parts = ledger.bank.parts
-        self.exposure = ledger.matched_exposure()
-        self.spare_rates = ledger.usage_rates if rates is None else rates
+    def __init__(self, wear: WearState, rates: Floats | None = None) -> None:
+        self.wear = wear
+        self.predictor = wear.posterior.predictor
+        self.parts = wear.bank.parts
+        self.exposure = wear.matched_exposure()
+        self.spare_rates = wear.usage_rates if rates is None else rates
         """A spare comes from the table's population: what was measured on the part it replaces does not apply."""
-        self.rates = ledger.posterior.take(self.spare_rates)
+        self.rates = wear.posterior.take(self.spare_rates)
         self.fitted = lru_cache(_REMEMBERED)(self._fitted)
         self._spare_kind = lru_cache(_REMEMBERED)(self._spares_of)
-        self._banks: dict[str, Bank] = {}
-        self._kinds = {row.part: row.mechanism.component for row in ledger.bank.rows}
-        prices = {component.name: component.cost for component in ledger.bank.table.components}
-        self.costs = {row.part: float(prices[row.mechanism.component]) for row in ledger.bank.rows}
+        self._banks: dict[str, TrajectoryBank] = {}
+        self._kinds = {row.part: row.mechanism.component for row in wear.bank.rows}
+        prices = {component.name: component.cost for component in wear.bank.table.components}
+        self.costs = {row.part: float(prices[row.mechanism.component]) for row in wear.bank.rows}
 
     def _fitted(self, hours: float) -> Chances:
         """Today's parts, so many hours from now."""
-        return _by_part(self.engine.bank, self.exposure + self.rates * hours)
+        return _by_part(self.predictor.bank, self.exposure + self.rates * hours)
 
     def _spares_of(self, kind: str, hours: float) -> Chances:
         """On a bank of this one component, which has the same draws and is far quicker than the whole."""
-        whole = self.ledger.bank
+        whole = self.wear.bank
         if kind not in self._banks:
             components = tuple(component for component in whole.table.components if component.name == kind)
-            self._banks[kind] = Bank(replace(whole.table, components=components), whole.motor_count)
+            self._banks[kind] = TrajectoryBank(replace(whole.table, components=components), whole.motor_count)
         bank = self._banks[kind]
         first = self.parts[bank.rows[0].part].start
         return _by_part(bank, self.spare_rates[first : first + len(bank.rows)] * hours)
@@ -79,7 +79,7 @@ class Forecast:
         """The vehicle's chance of lasting the stretch, with each set of parts exchanged in turn."""
         cases = [stretch.start, *(stretch.end | change for change in changes)]
         side_by_side = {part: np.hstack([case[part] for case in cases]) for part in self.parts}
-        now, *later = self.engine.network.chances(side_by_side)[SYSTEM][1].reshape(len(cases), -1) @ stretch.weights
+        now, *later = self.predictor.network.chances(side_by_side)[SYSTEM][1].reshape(len(cases), -1) @ stretch.weights
         return [min(float(chance / max(now, _TINY)), 1.0) for chance in later]
 
 
@@ -113,6 +113,6 @@ def check(what: str, value: object, low: float, high: float) -> float:
     return float(value)
 
 
-def _by_part(bank: Bank, exposure: Floats) -> Chances:
+def _by_part(bank: TrajectoryBank, exposure: Floats) -> Chances:
     survival = bank.survival(exposure)
     return {part: survival[:, rows].prod(axis=1) for part, rows in bank.parts.items()}

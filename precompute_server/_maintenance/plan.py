@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from itertools import pairwise
 from typing import Any
 
-from edge_agent._wear.ledger import Ledger
+from edge_agent._prognostics.wear import WearState
 from precompute_server._maintenance.costs import FUTURES, Futures, Schedule
 from precompute_server._maintenance.forecast import MAX_HOURS, Forecast, check
 from precompute_server._maintenance.schedule import Flights
@@ -17,7 +17,7 @@ _NOTABLE_SAVING = 0.05
 
 
 def replacement_plan(
-    ledger: Ledger,
+    wear: WearState,
     horizon_hours: float = 200.0,
     risk_limit: float = 0.01,
     flight_hours: float = 0.5,
@@ -28,7 +28,7 @@ def replacement_plan(
     flight_hours = check("a flight's length in hours", flight_hours, 0.01, 100)
     horizon_hours = check("the horizon in hours", horizon_hours, flight_hours, _MAX_HORIZON_HOURS)
     risk_limit = check("the risk limit", risk_limit, 1e-6, 0.5)
-    forecast = Forecast(ledger)
+    forecast = Forecast(wear)
     loss = sum(forecast.costs.values()) if failure_cost is None else check("the failure cost", failure_cost, 0, 1e12)
     flights = Flights(forecast, math.ceil(horizon_hours / flight_hours - 1e-9), flight_hours)
     if interval_hours is None:
@@ -59,7 +59,7 @@ def replacement_plan(
         "failure_cost": loss,
         "interval_hours": interval * flight_hours,
         "replacements": [
-            {"part": part, "at_hours": flight * flight_hours, "basis": ledger.basis(part), "cost": forecast.costs[part]}
+            {"part": part, "at_hours": flight * flight_hours, "basis": wear.basis(part), "cost": forecast.costs[part]}
             for flight, part in sorted((flight, part) for part, at in plan.items() for flight in at)
         ],
         "policies": policies,
@@ -104,7 +104,7 @@ def _service(flights: Flights, futures: Futures, plan: Schedule, interval: int, 
 
 
 def _vehicle_notes(flights: Flights, asked: float, limit: float) -> Iterator[str]:
-    ledger = flights.forecast.ledger
+    wear = flights.forecast.wear
     if limit > asked:
         yield (
             f"Even new parts cannot keep the limit: they leave a risk of {flights.least_risk:.2g} per flight. "
@@ -117,10 +117,10 @@ def _vehicle_notes(flights: Flights, asked: float, limit: float) -> Iterator[str
             "The packs have no ids, so none can be scheduled. They are assumed to be retired once degraded, at a cost "
             "that is left out here. Record pack swaps with ids to plan for them."
         )
-    if assumed := [part for part in ledger.bank.parts if ledger.basis(part) == "prior"]:
-        yield f"The lives of {len(assumed)} of {len(ledger.bank.parts)} parts rest on assumptions, not on measurements."
-    if ledger.beyond_table:
-        yield f"Wear was undercounted while beyond the table's limits: {', '.join(sorted(ledger.beyond_table))}."
+    if assumed := [part for part in wear.bank.parts if wear.basis(part) == "prior"]:
+        yield f"The lives of {len(assumed)} of {len(wear.bank.parts)} parts rest on assumptions, not on measurements."
+    if wear.beyond_table:
+        yield f"Wear was undercounted while beyond the table's limits: {', '.join(sorted(wear.beyond_table))}."
 
 
 def _policy_notes(policies: list[dict[str, Any]], service: Schedule, limit: float, hours: float) -> Iterator[str]:

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from edge_agent._wear.history import BATTERY
+from edge_agent._prognostics.history import BATTERY
 from firmware_bridge._errors import InputError
 from precompute_server._maintenance.costs import Schedule
 from precompute_server._maintenance.forecast import Forecast, Stretch, given_alive, per_cost
@@ -27,7 +27,7 @@ class Flights:
         self.spent = first.spent
         self.steady: dict[str, float] = {}
         """Packs with no id are a rotation, not one ageing part: each flight meets the same risk from them."""
-        if forecast.ledger.pack is None and BATTERY in forecast.parts:
+        if forecast.wear.pack is None and BATTERY in forecast.parts:
             packs = self._new if BATTERY in self.spent else first
             self.steady[BATTERY] = max(float(packs.weights @ (1 - packs.end[BATTERY][1])), 0.0)
         self.least_risk = self.risk(0, dict.fromkeys(forecast.parts, 0))

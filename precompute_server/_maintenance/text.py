@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from typing import Any
 
-from edge_agent._describe import hours
+from edge_agent._schema.text import hours
 
 _SHOWN_PARTS = 6
 _POLICIES = {"plan": "this plan", "fixed_interval": "service every {:g} h", "run_to_failure": "run to failure"}

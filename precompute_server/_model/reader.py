@@ -5,11 +5,11 @@ from collections.abc import Collection
 from pathlib import Path
 from typing import Any, cast
 
-from edge_agent._detect.settings import read_settings
+from edge_agent._detectors.settings import read_settings
 from edge_agent._diagnosis import model as diagnosis
+from edge_agent._prognostics.signals import INDICATORS, MOTOR_SIGNALS, RATINGS, VEHICLE_SIGNALS, split_signal
 from edge_agent._table.records import FORMS, SYSTEM, Component, Form
 from edge_agent._table.validate import MAX_DRAWS, MAX_MECHANISMS, MIN_DRAWS
-from edge_agent._wear.signals import INDICATORS, MOTOR_SIGNALS, RATINGS, VEHICLE_SIGNALS, split_signal
 from firmware_bridge._intake import Section, read_toml, suggest
 from precompute_server._model.distributions import FAMILIES, Uncertain, read_uncertain
 from precompute_server._model.functions import read_nodes

@@ -9,10 +9,10 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from edge_agent._config import Config
-from edge_agent._detect.streams import blocked_checks
-from edge_agent._importing import LogFile, import_logs
-from edge_agent._messages import Message
-from edge_agent._store.opening import open_keeper
+from edge_agent._detectors.streams import blocked_checks
+from edge_agent._replay import LogFile, import_logs
+from edge_agent._schema.codec import Message
+from edge_agent._store.opening import open_checkpointer
 from edge_agent._store.state import State
 from edge_agent._table.records import Table
 from firmware_bridge._errors import InputError
@@ -114,11 +114,11 @@ def _replay(number: int, logs: list[Log], table: Table, config: Config, progress
             flights.append({"number": len(flights) + 1, **_flight(payload, log)})
 
     with closing(State(None)) as state:
-        start = partial(open_keeper, state, None, table, True, config, live=False)
+        start = partial(open_checkpointer, state, None, table, True, config, live=False)
         imports = import_logs([LogFile(log.path, True) for log in logs], state, start, config, keep)
         for done, _ in enumerate(imports, 1):
             progress(f"Vehicle {number}: checked {done} of {len(logs)}")
-        health = start().monitor.health()
+        health = start().pipeline.health()
     flown = {flight["log"] for flight in flights}
     return {
         "number": number,

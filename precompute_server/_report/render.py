@@ -6,8 +6,8 @@ from importlib.resources import files
 
 from jinja2 import Environment, StrictUndefined
 
-from edge_agent._describe import hours
-from edge_agent._wear.outlook import MAX_LIFE_HOURS
+from edge_agent._prognostics.predictor import MAX_LIFE_HOURS
+from edge_agent._schema.text import hours
 from precompute_server._report.verdict import Record, count
 
 _AUTOPILOTS = {"ardupilot": "ArduPilot", "px4": "PX4", "betaflight": "Betaflight", "inav": "INAV"}

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from edge_agent._detect.streams import NEEDS
+from edge_agent._detectors.streams import NEEDS
 
 Record = dict[str, Any]
 STATES = ("ok", "unknown", "caution", "no-go")

@@ -10,9 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from edge_agent._prognostics.history import BATTERY, Entry, Measurement, Service
+from edge_agent._prognostics.signals import Gauge, Level, Levels, Segment, for_motor, is_per_motor, split_signal
 from edge_agent._table.records import Mechanism, Table
-from edge_agent._wear.history import BATTERY, Entry, Measurement, Service
-from edge_agent._wear.signals import Gauge, Level, Levels, Segment, for_motor, is_per_motor, split_signal
 from precompute_server._fleet.history import Chapter, History
 
 _RATINGS = {"vibration_limit": 30.0, "pack_full_v": 16.8, "pack_rated_a": 60.0, "esc_rated_a": 20.0, "max_rpm": 9000.0}

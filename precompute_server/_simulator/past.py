@@ -6,12 +6,12 @@ from contextlib import closing
 from pathlib import Path
 
 from edge_agent._config import Config
-from edge_agent._detect.check import Indicator
-from edge_agent._store.keeper import Keeper
+from edge_agent._detectors.check import Indicator
+from edge_agent._prognostics.history import Entry, Measurement, Service
+from edge_agent._prognostics.signals import INDICATORS, Segment
+from edge_agent._store.checkpointer import Checkpointer
 from edge_agent._store.state import State
 from edge_agent._table.records import Table
-from edge_agent._wear.history import Entry, Measurement, Service
-from edge_agent._wear.signals import INDICATORS, Segment
 from firmware_bridge._samples import Clock
 
 _BETWEEN_FLIGHTS_S = 6 * 3600
@@ -21,24 +21,24 @@ def give_past(folder: Path, table: Table, flights: Sequence[Sequence[Entry]]) ->
     """Each item holds one flight's segments and indicators, and the maintenance before and after it."""
     folder.mkdir(parents=True, exist_ok=True)
     with closing(State(folder)) as state:
-        keeper = Keeper(state, table, Config(), live=True)
+        checkpointer = Checkpointer(state, table, Config(), live=True)
         for number, entries in enumerate(flights):
-            keeper.monitor.set_clock(Clock(0.0, time.time() - (len(flights) - number) * _BETWEEN_FLIGHTS_S))
+            checkpointer.pipeline.set_clock(Clock(0.0, time.time() - (len(flights) - number) * _BETWEEN_FLIGHTS_S))
             segments = [entry for entry in entries if isinstance(entry, Segment)]
             indicators = [
                 Indicator(*entry) for entry in entries if isinstance(entry, Measurement) and entry.name in INDICATORS
             ]
             for entry in entries:
                 if isinstance(entry, Segment) and segments:
-                    keeper.monitor.add_flight(segments, indicators)
+                    checkpointer.pipeline.add_flight(segments, indicators)
                     segments = []
                 elif isinstance(entry, Service):
                     details = {"hours": entry.hours, "pack": entry.pack}
-                    keeper.monitor.record(
+                    checkpointer.pipeline.record(
                         {"action": entry.action, "part": entry.part} | {k: v for k, v in details.items() if v}
                     )
                 elif isinstance(entry, Measurement) and entry.name not in INDICATORS:
                     reading = {"mechanism": entry.name, "value": entry.value, "sd": entry.sd}
-                    keeper.monitor.record({"action": "inspected", "part": entry.part, **reading})
-            keeper.collect()
-        keeper.save_everything()
+                    checkpointer.pipeline.record({"action": "inspected", "part": entry.part, **reading})
+            checkpointer.collect()
+        checkpointer.save_everything()

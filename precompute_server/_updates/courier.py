@@ -8,10 +8,10 @@ from contextlib import closing, contextmanager
 from pathlib import Path
 from typing import Any
 
-from edge_agent._commands.options import add_json
-from edge_agent._messages import checked_vehicle, topic
+from edge_agent._cli.options import add_json
 from edge_agent._mqtt.broker import add_broker, broker_from
 from edge_agent._mqtt.connection import Connection, Received
+from edge_agent._schema.codec import checked_vehicle, topic
 from edge_agent._updates.signing import public_key
 from edge_agent._updates.wire import Manifest, RefusalError, fingerprint, read_manifest, verified
 from firmware_bridge._errors import InputError, RotorwatchError

@@ -8,8 +8,8 @@ from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
-from edge_agent._messages import ROOT, checked_vehicle, topic
 from edge_agent._mqtt.connection import Connected, Connection, Happening, Received
+from edge_agent._schema.codec import ROOT, checked_vehicle, topic
 from edge_agent._updates.selftest import proven_table
 from edge_agent._updates.signing import public_key
 from edge_agent._updates.wire import (

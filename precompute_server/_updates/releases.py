@@ -4,7 +4,7 @@ import hashlib
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
-from edge_agent._messages import decode, encode
+from edge_agent._schema.codec import decode, encode
 from edge_agent._table.file import FORMAT
 from edge_agent._updates.wire import Manifest, Order, chunk_topic, is_count, is_digest, signed, split
 from firmware_bridge._errors import InputError

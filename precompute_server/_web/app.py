@@ -11,8 +11,8 @@ from flask import Blueprint, Flask, Response, abort, request, send_file
 from prometheus_client import CONTENT_TYPE_LATEST
 from werkzeug.exceptions import HTTPException
 
-from edge_agent._messages import plain
-from edge_agent._records import read_record
+from edge_agent._pipeline.records import read_record
+from edge_agent._schema.codec import plain
 from edge_agent._version import VERSION
 from firmware_bridge._errors import InputError
 from firmware_bridge._intake import Section
@@ -99,7 +99,7 @@ def _fleet(api: Blueprint, desk: Desk, simulated: bool) -> None:
     @api.get("/vehicles/<vehicle>/history")
     def history(vehicle: str) -> Reply:
         dossier = desk.dossier(vehicle)
-        table = dossier.ledger.bank.table.digest
+        table = dossier.wear.bank.table.digest
         own_table = table == mapping(desk.vehicle(vehicle).health).get("table")
         return dict(
             plain({"table": table, "own_table": own_table, **dossier.course(), "trajectories": dossier.trajectories()})
@@ -135,38 +135,38 @@ def _events(api: Blueprint, desk: Desk) -> None:
 def _maintenance(api: Blueprint, desk: Desk) -> None:
     @api.get("/vehicles/<vehicle>/maintenance")
     def maintenance(vehicle: str) -> Reply:
-        ledger = desk.dossier(vehicle).ledger
-        factors = [{"name": factor.name, "unit": factor.unit} for factor in ledger.bank.table.factors]
+        wear = desk.dossier(vehicle).wear
+        factors = [{"name": factor.name, "unit": factor.unit} for factor in wear.bank.table.factors]
         mechanisms = {
-            part: [row.mechanism.name for row in ledger.bank.rows[rows]] for part, rows in ledger.bank.parts.items()
+            part: [row.mechanism.name for row in wear.bank.rows[rows]] for part, rows in wear.bank.parts.items()
         }
-        gains = analysis.renewal_gains(ledger, _number("horizon_hours", 10))
-        unseen = unseen_hours(desk.vehicle(vehicle).health, ledger)
+        gains = analysis.renewal_gains(wear, _number("horizon_hours", 10))
+        unseen = unseen_hours(desk.vehicle(vehicle).health, wear)
         return dict(plain({"factors": factors, "mechanisms": mechanisms, "gains": gains, "unseen_hours": unseen}))
 
     @api.get("/vehicles/<vehicle>/plan")
     def plan(vehicle: str) -> Reply:
         names = ("horizon_hours", "risk_limit", "flight_hours", "failure_cost", "interval_hours")
         stated = {name: _number(name, 0) for name in names if request.args.get(name)}
-        return dict(plain(analysis.replacement_plan(desk.dossier(vehicle).ledger, **stated)))
+        return dict(plain(analysis.replacement_plan(desk.dossier(vehicle).wear, **stated)))
 
     @api.get("/vehicles/<vehicle>/sweep")
     def sweep(vehicle: str) -> Reply:
         dossier = desk.dossier(vehicle)
-        usual = analysis.usual_stress(dossier.ledger, dossier.history)
-        return dict(plain(analysis.life_across(dossier.ledger, request.args.get("factor", ""), usual=usual)))
+        usual = analysis.usual_stress(dossier.wear, dossier.history)
+        return dict(plain(analysis.life_across(dossier.wear, request.args.get("factor", ""), usual=usual)))
 
     @api.get("/vehicles/<vehicle>/what-if")
     def what_if(vehicle: str) -> Reply:
         dossier = desk.dossier(vehicle)
         factors = {name: _number(name, 0) for name, text in request.args.items() if name != "hours" and text}
-        usual = analysis.usual_stress(dossier.ledger, dossier.history)
-        return dict(plain(analysis.what_if(dossier.ledger, _number("hours", 1), factors, usual=usual)))
+        usual = analysis.usual_stress(dossier.wear, dossier.history)
+        return dict(plain(analysis.what_if(dossier.wear, _number("hours", 1), factors, usual=usual)))
 
     @api.post("/vehicles/<vehicle>/records")
     def record(vehicle: str) -> tuple[Reply, int]:
         fields = _body().only("action", "part", "pack", "hours", "mechanism", "value", "sd", "note").values
-        bank = desk.dossier(vehicle).ledger.bank
+        bank = desk.dossier(vehicle).wear.bank
         parts = mapping(mapping(desk.vehicle(vehicle).health).get("components"))
         # The vehicle has the last word on names, where our view of its table or motors differs from its own.
         checked = read_record(fields, bank if not parts or parts.keys() == bank.parts.keys() else None)

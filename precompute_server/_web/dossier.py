@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from edge_agent._prognostics.history import BATTERY, Measurement, Service
+from edge_agent._prognostics.predictor import Prognosis
+from edge_agent._prognostics.wear import WearState
 from edge_agent._table.records import Table
-from edge_agent._wear.history import BATTERY, Measurement, Service
-from edge_agent._wear.ledger import Ledger
-from edge_agent._wear.outlook import Outlook
 from precompute_server._fleet.history import History
 
 _CHECKPOINTS = 60
@@ -28,14 +28,14 @@ class Dossier:
 
     def __init__(self, history: History, table: Table) -> None:
         self.history = history
-        self.ledger = ledger = Ledger(table, history.motor_count)
-        self._course = [(0.0, ledger.outlook())]
+        self.wear = wear = WearState(table, history.motor_count)
+        self._course = [(0.0, wear.prognosis())]
         self._readings: dict[tuple[str, str | None], list[tuple[str, _Reading]]] = {}
         every = math.ceil(len(history.chapters) / _CHECKPOINTS)
         for number, chapter in enumerate(history.chapters, 1):
             for entry in chapter.entries:
-                ledger.apply(entry)
-                if isinstance(entry, Measurement) and (hours := ledger.hours_on(entry.part)) is not None:
+                wear.apply(entry)
+                if isinstance(entry, Measurement) and (hours := wear.hours_on(entry.part)) is not None:
                     inspection = any(mechanism.name == entry.name for mechanism in table.mechanisms)
                     self._readings.setdefault(self._key(entry.part), []).append(
                         (entry.name, _Reading(hours, entry.value, inspection))
@@ -43,38 +43,40 @@ class Dossier:
                 elif isinstance(entry, Service) and entry.action == "replaced":
                     self._readings.pop(self._key(entry.part), None)
             if number % every == 0 or number == len(history.chapters):
-                self._course.append((ledger.flight_hours, ledger.outlook()))
+                self._course.append((wear.flight_hours, wear.prognosis()))
 
     def course(self) -> dict[str, Any]:
-        outlooks = [outlook for _, outlook in self._course]
+        outlooks = [prognosis for _, prognosis in self._course]
 
         def series(estimates: list[Any]) -> dict[str, list[float]]:
             lives = {name: [float(f"{e.life_hours[n]:.4g}") for e in estimates] for n, name in enumerate(_QUANTILES)}
             return {"reliability": [round(estimate.reliability, 6) for estimate in estimates], **lives}
 
-        last: Outlook = outlooks[-1]
+        last: Prognosis = outlooks[-1]
         return {
             "flight_hours": [round(hours, 4) for hours, _ in self._course],
-            "system": series([outlook.system for outlook in outlooks]),
-            "functions": {name: series([outlook.functions[name] for outlook in outlooks]) for name in last.functions},
+            "system": series([prognosis.system for prognosis in outlooks]),
+            "functions": {
+                name: series([prognosis.functions[name] for prognosis in outlooks]) for name in last.functions
+            },
             "components": {
-                name: {**series([outlook.parts[name] for outlook in outlooks]), "basis": self.ledger.basis(name)}
+                name: {**series([prognosis.parts[name] for prognosis in outlooks]), "basis": self.wear.basis(name)}
                 for name in last.parts
             },
         }
 
     def trajectories(self) -> list[dict[str, Any]]:
         """For each mechanism with readings. The past is drawn as if wear had been even over the part's hours."""
-        ledger = self.ledger
-        return [self._trajectory(row) for row in sorted(ledger.matchers) if ledger.hours_on(ledger.bank.rows[row].part)]
+        wear = self.wear
+        return [self._trajectory(row) for row in sorted(wear.matchers) if wear.hours_on(wear.bank.rows[row].part)]
 
     def _key(self, part: str) -> tuple[str, str | None]:
-        return part, self.ledger.pack if part == BATTERY else None
+        return part, self.wear.pack if part == BATTERY else None
 
     def _trajectory(self, index: int) -> dict[str, Any]:
-        ledger, posterior = self.ledger, self.ledger.posterior
-        row, now = ledger.bank.rows[index], ledger.hours_on(ledger.bank.rows[index].part) or 0.0
-        life = ledger.outlook().parts[row.part].life_hours[1]
+        wear, posterior = self.wear, self.wear.posterior
+        row, now = wear.bank.rows[index], wear.hours_on(wear.bank.rows[index].part) or 0.0
+        life = wear.prognosis().parts[row.part].life_hours[1]
         hours = np.linspace(0, now + min(1.3 * life + 0.1 * now, 20 * now + 1), _CURVE_POINTS)
 
         def band(bank: Any, exposure: Any, rates: Any) -> dict[str, list[float]]:
@@ -88,7 +90,7 @@ class Dossier:
                 name: np.quantile(conditions, share, axis=1).round(5).tolist() for name, share in _QUANTILES.items()
             }
 
-        zero, mechanism = ledger.matchers[index].zero(), row.mechanism
+        zero, mechanism = wear.matchers[index].zero(), row.mechanism
         readings = [
             {
                 "hours": r.hours,
@@ -102,11 +104,11 @@ class Dossier:
             "part": row.part,
             "mechanism": mechanism.name,
             "indicator": mechanism.indicator,
-            "basis": ledger.basis(row.part),
+            "basis": wear.basis(row.part),
             "now_hours": now,
             "hours": hours.round(4).tolist(),
-            "matched": band(posterior.engine.bank, posterior.take(ledger.exposure), posterior.take(ledger.usage_rates)),
-            "table": band(ledger.bank, ledger.exposure, ledger.usage_rates),
+            "matched": band(posterior.predictor.bank, posterior.take(wear.exposure), posterior.take(wear.usage_rates)),
+            "table": band(wear.bank, wear.exposure, wear.usage_rates),
             "degraded": float(np.median(mechanism.degraded.draws)),
             "failed": float(np.median(mechanism.failed.draws)),
             "readings": readings[:: math.ceil(len(readings) / _MAX_READINGS) or 1],

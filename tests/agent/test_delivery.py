@@ -5,8 +5,8 @@ import os
 
 import pytest
 
-from edge_agent._messages import Message, decode
-from edge_agent._mqtt.courier import Courier
+from edge_agent._mqtt.sender import OutboxSender
+from edge_agent._schema.codec import Message, decode
 from edge_agent._store.outbox import Outbox
 from edge_agent._store.state import State
 
@@ -50,14 +50,14 @@ def set_up(*messages, broker_suffices=False, max_bytes=1 << 20):
     outbox = Outbox(state.db, max_bytes)
     for message in messages:
         outbox.add(message)
-    return state, outbox, wire, Courier(outbox, wire, "v", False, broker_suffices)
+    return state, outbox, wire, OutboxSender(outbox, wire, "v", False, broker_suffices)
 
 
 def test_only_the_ground_empties_the_outbox_and_subscribers_hear_no_repeats():
     state, outbox, wire, courier = set_up(event("a"), event("b"))
     assert [leaf for leaf, _ in wire.deliver(courier, 0)] == ["event", "event"]
     outbox = saved(state, outbox)
-    courier = Courier(outbox, wire, "v", False, False)
+    courier = OutboxSender(outbox, wire, "v", False, False)
     courier.reconnected(10)
     assert (wire.deliver(courier, 1000), len(outbox)) == ([], 2)
 

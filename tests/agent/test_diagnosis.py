@@ -42,10 +42,10 @@ def test_the_ranking_is_bayes_rule_over_the_line_failure_model():
 
 def test_poor_telemetry_gives_ambiguity_and_wear_breaks_the_tie():
     def diagnosis(rotor_hours):
-        monitor = new_monitor()
-        monitor.record({"action": "replaced", "part": "rotor.2", "hours": rotor_hours})
-        monitor.drain()
-        events = outcome(monitor, simulated(Fault("esc", 30, 2, 0.3), escs="none"))["event"]
+        pipeline = new_monitor()
+        pipeline.record({"action": "replaced", "part": "rotor.2", "hours": rotor_hours})
+        pipeline.drain()
+        events = outcome(pipeline, simulated(Fault("esc", 30, 2, 0.3), escs="none"))["event"]
         [alarm] = [event for event in warnings(events) if event["component"] == "propulsion.2"]
         return alarm["diagnosis"]
 

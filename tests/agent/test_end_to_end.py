@@ -5,8 +5,8 @@ import pytest
 
 from edge_agent._cli import main
 from edge_agent._config import Config
-from edge_agent._messages import encode
-from edge_agent._store.keeper import Keeper
+from edge_agent._schema.codec import encode
+from edge_agent._store.checkpointer import Checkpointer
 from edge_agent._store.state import State
 from precompute_server._simulator.scenario import Airframe, Fault, Flight
 from precompute_server._simulator.tlog import write_tlog
@@ -19,7 +19,7 @@ REAL_FLIGHT = "flights/real/quiver-mavlink/pt1_108.tlog"
 
 
 def exposure(folder):
-    return State(folder).ledger(shipped_table(), 4).exposure.mean(axis=1)
+    return State(folder).wear(shipped_table(), 4).exposure.mean(axis=1)
 
 
 def test_a_real_flight_from_serial_to_mosquitto(mosquitto, subscriber, tmp_path):
@@ -70,13 +70,13 @@ def test_every_tlog_replays(capsys):
 
 
 def test_a_power_cut_in_flight_loses_under_ten_seconds(tmp_path):
-    keeper = Keeper(State(tmp_path), shipped_table(), Config(), live=True)
+    checkpointer = Checkpointer(State(tmp_path), shipped_table(), Config(), live=True)
     for sample in hover(0, 95):
-        keeper.monitor.feed([sample])
-        keeper.drain()
+        checkpointer.pipeline.feed([sample])
+        checkpointer.drain()
     for _ in range(2):
-        restarted = Keeper(State(tmp_path), shipped_table(), Config(), live=True)
-        assert 85 < restarted.monitor.health()["flight_hours"] * 3600 <= 95
+        restarted = Checkpointer(State(tmp_path), shipped_table(), Config(), live=True)
+        assert 85 < restarted.pipeline.health()["flight_hours"] * 3600 <= 95
     [flight] = [message.payload for message in restarted.drain() if message.topic == "flight"]
     assert flight["ended"] == "power_lost"
     assert flight["duration_s"] == pytest.approx(sum(flight["segments"]["seconds"]))

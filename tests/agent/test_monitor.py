@@ -2,7 +2,7 @@ import json
 
 import pytest
 
-from edge_agent._monitor.segments import time_limit_s
+from edge_agent._pipeline.segments import time_limit_s
 from firmware_bridge._samples import Environment, Status, Vibration
 from tests.support.flying import hover, new_monitor, outcome, warnings
 
@@ -24,8 +24,8 @@ def test_a_steady_flight_gives_health_every_second_and_one_summary():
 
 
 def test_inference_waits_for_a_move_or_the_time_limit():
-    monitor = new_monitor()
-    out = outcome(monitor, hover(0, 150), hover(150, 160, esc_c=60), [Status(160, False)])
+    pipeline = new_monitor()
+    out = outcome(pipeline, hover(0, 150), hover(150, 160, esc_c=60), [Status(160, False)])
     assert out["flight"][0]["segments"]["seconds"][:4] == [5, 60, 60, 26]  # At 5 s, the hover has given the ratings.
     assert len({health["rul_hours"]["p50"] for health in out["health"][5:124]}) == 2
     assert time_limit_s(100) > time_limit_s(5) > time_limit_s(0) > 0
@@ -43,9 +43,9 @@ def test_a_hexacopter_has_six_of_each_arm_part():
 
 
 def test_silence_and_bare_heartbeats_are_unknown():
-    monitor = new_monitor()
+    pipeline = new_monitor()
     out = outcome(
-        monitor, hover(0, 5, armed=False), (Status(t, False) for t in range(5, 30)), hover(30, 33, armed=False)
+        pipeline, hover(0, 5, armed=False), (Status(t, False) for t in range(5, 30)), hover(30, 33, armed=False)
     )
     states = {health["t"]: health["state"] for health in out["health"]}
     assert (states[4], states[10], states[32]) == ("ok", "unknown", "ok")
@@ -75,8 +75,8 @@ def test_a_value_out_of_range_is_raised_once_and_cleared_once():
 
 
 def test_beyond_the_table_life_is_an_upper_bound():
-    monitor = new_monitor()
-    out = outcome(monitor, *([*hover(t, t + 1), Environment(t + 0.9, ambient_c=120)] for t in range(70)))
+    pipeline = new_monitor()
+    out = outcome(pipeline, *([*hover(t, t + 1), Environment(t + 0.9, ambient_c=120)] for t in range(70)))
     [event] = [event for event in out["event"] if event["kind"] == "value_range"]
     assert "upper bound" in event["message"]
     assert out["health"][-1]["components"]["frame"]["rul_is_upper_bound"]
@@ -99,8 +99,8 @@ def test_stress_that_slashes_life_is_a_trajectory_event():
 
 
 def test_a_worn_out_part_is_a_warning():
-    monitor = new_monitor()
-    monitor.record({"action": "pack", "pack": "old", "hours": 150})
-    assert [(e["kind"], e["component"]) for e in warnings(outcome(monitor, hover(0, 70))["event"])] == [
+    pipeline = new_monitor()
+    pipeline.record({"action": "pack", "pack": "old", "hours": 150})
+    assert [(e["kind"], e["component"]) for e in warnings(outcome(pipeline, hover(0, 70))["event"])] == [
         ("worn", "battery")
     ]

@@ -4,7 +4,7 @@ import pytest
 
 from benchmarks.detection import scaled_current
 from edge_agent._cli import main
-from edge_agent._wear.history import Measurement
+from edge_agent._prognostics.history import Measurement
 from precompute_server._simulator.scenario import Fault
 from tests.support import run, shared, wait_for
 from tests.support.daemon import Daemon, replayed
@@ -16,20 +16,20 @@ def later(samples, seconds):
     return (sample._replace(t=sample.t + seconds) for sample in samples)
 
 
-def parts(monitor):
-    return monitor.health()["components"]
+def parts(pipeline):
+    return pipeline.health()["components"]
 
 
 def test_a_rotor_that_ages_fast_is_reported_while_it_is_still_reliable():
-    monitor = new_monitor()
-    before = parts(monitor)["rotor.2"]["rul_hours"]
+    pipeline = new_monitor()
+    before = parts(pipeline)["rotor.2"]["rul_hours"]
     for number in range(25):
         flight = scaled_current(simulated(seconds=15), 0, 2, 1 + 0.25 * (number / 25) ** 2)
-        events = outcome(monitor, later(flight, number * 100))["event"]
+        events = outcome(pipeline, later(flight, number * 100))["event"]
         if any(event["kind"] == "trajectory" and event["component"] == "rotor.2" for event in events):
             break
-    rotor = parts(monitor)["rotor.2"]
-    assert (rotor["basis"], parts(monitor)["rotor.1"]["basis"]) == ("measured", "prior")
+    rotor = parts(pipeline)["rotor.2"]
+    assert (rotor["basis"], parts(pipeline)["rotor.1"]["basis"]) == ("measured", "prior")
     assert rotor["reliability"] > 0.95
     assert rotor["rul_hours"]["p05"] < 1 < before["p05"]
     assert number < 20  # The threshold comes at flight 25.
@@ -43,45 +43,45 @@ def test_real_flights_do_not_look_like_ageing():
 
 
 def test_a_replacement_resets_that_part_alone_and_closes_its_alarm():
-    monitor = new_monitor()
-    monitor.ledger.advance(300, {})
+    pipeline = new_monitor()
+    pipeline.wear.advance(300, {})
     assert (
-        warnings(outcome(monitor, simulated(Fault("bearing", 30, 2, 0.3)))["event"])[-1]["component"] == "propulsion.2"
+        warnings(outcome(pipeline, simulated(Fault("bearing", 30, 2, 0.3)))["event"])[-1]["component"] == "propulsion.2"
     )
-    before = parts(monitor)
-    monitor.record({"action": "replaced", "part": "rotor.2", "hours": 40})
-    after = parts(monitor)
+    before = parts(pipeline)
+    pipeline.record({"action": "replaced", "part": "rotor.2", "hours": 40})
+    after = parts(pipeline)
     assert [name for name in after if after[name]["rul_hours"] != before[name]["rul_hours"]] == ["rotor.2"]
     assert after["rotor.2"]["hours"] == 40
-    assert "propulsion.2" not in [alarm["component"] for alarm in monitor.health()["alarms"]]
+    assert "propulsion.2" not in [alarm["component"] for alarm in pipeline.health()["alarms"]]
 
 
 def test_a_failed_part_stays_failed_until_it_is_replaced():
-    monitor = new_monitor()
-    monitor.record({"action": "failed", "part": "esc.1"})
-    health = outcome(monitor, hover(0, 3, armed=False))["health"][-1]
+    pipeline = new_monitor()
+    pipeline.record({"action": "failed", "part": "esc.1"})
+    health = outcome(pipeline, hover(0, 3, armed=False))["health"][-1]
     assert (health["state"], health["reliability"]) == ("critical", 0)
-    monitor.record({"action": "replaced", "part": "esc.1"})
-    assert (monitor.health()["state"], monitor.health()["alarms"]) == ("ok", [])
+    pipeline.record({"action": "replaced", "part": "esc.1"})
+    assert (pipeline.health()["state"], pipeline.health()["alarms"]) == ("ok", [])
 
 
 def test_each_pack_keeps_its_own_hours_and_warnings():
-    monitor = new_monitor()
-    monitor.record({"action": "pack", "pack": "red", "hours": 20})
-    outcome(monitor, simulated(Fault("weak_cell", 20, size=0.6)))
-    monitor.record({"action": "pack", "pack": "blue"})
-    assert (parts(monitor)["battery"]["hours"], monitor.health()["alarms"]) == (0, [])
-    monitor.record({"action": "pack", "pack": "red"})
-    assert parts(monitor)["battery"]["hours"] == pytest.approx(20, abs=0.1)
-    assert [alarm["kind"] for alarm in monitor.health()["alarms"]] == ["cell_imbalance"]
+    pipeline = new_monitor()
+    pipeline.record({"action": "pack", "pack": "red", "hours": 20})
+    outcome(pipeline, simulated(Fault("weak_cell", 20, size=0.6)))
+    pipeline.record({"action": "pack", "pack": "blue"})
+    assert (parts(pipeline)["battery"]["hours"], pipeline.health()["alarms"]) == (0, [])
+    pipeline.record({"action": "pack", "pack": "red"})
+    assert parts(pipeline)["battery"]["hours"] == pytest.approx(20, abs=0.1)
+    assert [alarm["kind"] for alarm in pipeline.health()["alarms"]] == ["cell_imbalance"]
 
 
 def test_packs_without_ids_are_not_taken_for_one():
-    monitor = new_monitor()
+    pipeline = new_monitor()
     for number in range(400):
-        monitor.ledger.advance(1, {})
-        monitor.ledger.apply(Measurement("battery", "resistance_ohm", 0.02 + number / 1e4, 0.001))
-    battery = parts(monitor)["battery"]
+        pipeline.wear.advance(1, {})
+        pipeline.wear.apply(Measurement("battery", "resistance_ohm", 0.02 + number / 1e4, 0.001))
+    battery = parts(pipeline)["battery"]
     assert (battery["basis"], battery["hours"], battery["assumed"][-1]) == ("prior", None, "pack_history")
     assert battery["reliability"] > 0.99
 

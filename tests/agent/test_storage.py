@@ -7,11 +7,11 @@ import threading
 import pytest
 
 from edge_agent._config import Config
-from edge_agent._detect.motors.relations import CommandCheck
+from edge_agent._daemon.storage_guard import StorageGuard
+from edge_agent._detectors.motors.relations import CommandCheck
 from edge_agent._mqtt.broker import parse_broker
 from edge_agent._mqtt.connection import Connected, Connection, Received
-from edge_agent._store.guard import Guard
-from edge_agent._store.keeper import Keeper
+from edge_agent._store.checkpointer import Checkpointer
 from edge_agent._store.state import FILE_NAME, State
 from edge_agent._store.versions import migrate
 from firmware_bridge import InputError
@@ -24,14 +24,14 @@ from tests.support.simulated import simulated
 
 
 def guarded(folder, table=None):
-    return Guard(folder, lambda state: Keeper(state, table or shipped_table(), Config(), live=True))
+    return StorageGuard(folder, lambda state: Checkpointer(state, table or shipped_table(), Config(), live=True))
 
 
 def fly(guard, samples):
     messages = []
     for sample in samples:
-        guard.keeper.monitor.feed([sample])
-        messages += guard.keeper.collect()
+        guard.checkpointer.pipeline.feed([sample])
+        messages += guard.checkpointer.collect()
         guard.save_if_due()
     return messages
 
@@ -45,18 +45,18 @@ def kinds(messages):
 
 
 def test_a_full_disk_stops_nothing_and_loses_nothing_once_there_is_room(tmp_path, monkeypatch):
-    monkeypatch.setattr("edge_agent._store.guard._RETRY_S", 0)
+    monkeypatch.setattr("edge_agent._daemon.storage_guard._RETRY_S", 0)
     guard = guarded(tmp_path)
-    guard.keeper.save()
-    guard.keeper.state.db.execute("PRAGMA max_page_count = 1")
+    guard.checkpointer.save()
+    guard.checkpointer.state.db.execute("PRAGMA max_page_count = 1")
     messages = fly(guard, flight(0, 70))
     assert len([message for message in messages if message.topic == "health"]) == 70
-    assert "flight" in [item.topic for item in guard.keeper.outbox.fresh()]
+    assert "flight" in [item.topic for item in guard.checkpointer.outbox.fresh()]
 
-    guard.keeper.state.db.execute("PRAGMA max_page_count = 100000")
+    guard.checkpointer.state.db.execute("PRAGMA max_page_count = 100000")
     assert kinds(messages + fly(guard, hover(70, 72, armed=False))) == [("storage", "raised"), ("storage", "cleared")]
-    restarted = guarded(tmp_path).keeper
-    assert restarted.monitor.ledger.flight_hours * 3600 == pytest.approx(70)
+    restarted = guarded(tmp_path).checkpointer
+    assert restarted.pipeline.wear.flight_hours * 3600 == pytest.approx(70)
     assert "flight" in [item.topic for item in restarted.outbox.fresh()]
 
 
@@ -65,14 +65,14 @@ def test_a_damaged_file_is_kept_aside_and_never_overwritten(tmp_path):
         (tmp_path / FILE_NAME).write_bytes(b"rubbish %d" % number * 500)
         guard = guarded(tmp_path)
         assert kinds(fly(guard, flight(0, 10))) == [("state_damaged", "raised")]
-        guard.keeper.state.close()
+        guard.checkpointer.state.close()
     assert [path.read_bytes()[:9] for path in sorted(tmp_path.glob("damaged-*.sqlite"))] == [b"rubbish 1", b"rubbish 2"]
 
 
 def test_damage_anywhere_leaves_the_agent_running_with_what_can_be_read(tmp_path):
     guard = guarded(tmp_path)
     fly(guard, [sample for number in range(6) for sample in flight(number * 20, 15)])
-    guard.keeper.state.close()
+    guard.checkpointer.state.close()
     whole, chance, salvaged = (tmp_path / FILE_NAME).read_bytes(), random.Random(0), []
     for page in [*range(10), *chance.sample(range(10, len(whole) // 4096), 3)]:
         folder = tmp_path / str(page)
@@ -80,7 +80,7 @@ def test_damage_anywhere_leaves_the_agent_running_with_what_can_be_read(tmp_path
         (folder / FILE_NAME).write_bytes(whole[: page * 4096] + chance.randbytes(4096) + whole[(page + 1) * 4096 :])
         guard = guarded(folder)
         fly(guard, flight(0, 10))
-        salvaged.append(guarded(folder).keeper.monitor.ledger.flight_hours * 3600)
+        salvaged.append(guarded(folder).checkpointer.pipeline.wear.flight_hours * 3600)
     assert min(salvaged) >= 9.9
     assert sum(seconds > 99 for seconds in salvaged) >= 10
 
@@ -108,11 +108,13 @@ def test_a_new_table_gives_the_wear_of_having_flown_with_it_and_waits_for_disarm
     )
     fly(all_along, samples)
     fly(late, samples[: len(samples) // 2])
-    assert not late.keeper.adopt(hot)
+    assert not late.checkpointer.adopt(hot)
     fly(late, samples[len(samples) // 2 :])
-    wait_for(lambda: late.keeper.adopt(hot), "the switch")
-    assert late.keeper.monitor.health()["table"] == hot.digest
-    assert late.keeper.monitor.ledger.exposure == pytest.approx(all_along.keeper.monitor.ledger.exposure, rel=0.005)
+    wait_for(lambda: late.checkpointer.adopt(hot), "the switch")
+    assert late.checkpointer.pipeline.health()["table"] == hot.digest
+    assert late.checkpointer.pipeline.wear.exposure == pytest.approx(
+        all_along.checkpointer.pipeline.wear.exposure, rel=0.005
+    )
 
 
 def test_a_bug_in_one_check_does_not_stop_the_others(monkeypatch):

@@ -7,7 +7,7 @@ import pytest
 from pymavlink import DFReader
 
 from edge_agent._config import Config, Ratings
-from edge_agent._store.keeper import Keeper
+from edge_agent._store.checkpointer import Checkpointer
 from edge_agent._store.state import State
 from firmware_bridge._errors import RotorwatchError
 from firmware_bridge._samples import (
@@ -95,10 +95,10 @@ def test_an_old_log_has_hundredths_and_numbered_imus():
 
 def wear(samples, folder, **ratings):
     folder.mkdir()
-    keeper = Keeper(State(folder), shipped_table(), Config(ratings=Ratings(**ratings)), live=False)
-    keeper.monitor.feed(samples)
-    keeper.drain()
-    return keeper.monitor.health()["flight_hours"], State(folder).ledger(shipped_table(), 4).exposure.mean(axis=1)
+    checkpointer = Checkpointer(State(folder), shipped_table(), Config(ratings=Ratings(**ratings)), live=False)
+    checkpointer.pipeline.feed(samples)
+    checkpointer.drain()
+    return checkpointer.pipeline.health()["flight_hours"], State(folder).wear(shipped_table(), 4).exposure.mean(axis=1)
 
 
 def both_encodings():

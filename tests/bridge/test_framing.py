@@ -5,8 +5,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from firmware_bridge._mavlink.framing import LONGEST_FRAME, Framer
-from firmware_bridge._mavlink.messages import LAYOUTS
+from firmware_bridge._protocols.mavlink.framing import LONGEST_FRAME, Framer
+from firmware_bridge._protocols.mavlink.messages import LAYOUTS
 from tests.support.mavlink import attitude, dialect, frame, heartbeat, parse, raw_frame
 
 FRAMES = [

@@ -4,9 +4,9 @@ import pytest
 
 from firmware_bridge import _samples as s
 from firmware_bridge._errors import InputError
-from firmware_bridge._kiss.rounds import Rounds
 from firmware_bridge._links import SourceSpec, open_sources
 from firmware_bridge._options import BridgeOptions
+from firmware_bridge._protocols.kiss.rounds import Rounds
 from tests.support import wait_for
 from tests.support.mavlink import attitude, heartbeat, only
 from tests.support.wires import kiss, wire

@@ -5,10 +5,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 from pytest import approx
 
-from firmware_bridge._kiss.framing import FRAME_BYTES, LOCK_FRAMES, Framer
-from firmware_bridge._kiss.session import KissSession
 from firmware_bridge._normalise.crc8 import Crc8
 from firmware_bridge._options import BridgeOptions
+from firmware_bridge._protocols.kiss.framing import FRAME_BYTES, LOCK_FRAMES, Framer
+from firmware_bridge._protocols.kiss.session import KissSession
 from tests.support.wires import in_chunks, kiss
 
 VECTOR = bytes.fromhex("2a064c02f1007801ea0c")

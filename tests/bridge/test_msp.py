@@ -10,9 +10,9 @@ from pytest import approx
 
 from firmware_bridge import _samples as s
 from firmware_bridge._links import SourceSpec, open_sources
-from firmware_bridge._msp.framing import MAX_FRAME_BYTES, Framer, Read, request
-from firmware_bridge._msp.session import MspSession
 from firmware_bridge._options import BridgeOptions
+from firmware_bridge._protocols.msp.framing import MAX_FRAME_BYTES, Framer, Read, request
+from firmware_bridge._protocols.msp.session import MspSession
 from tests.support import wait_for
 from tests.support.mavlink import only
 from tests.support.wires import asked, in_chunks, msp, wire

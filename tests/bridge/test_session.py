@@ -4,8 +4,8 @@ import pytest
 from pytest import approx
 
 from firmware_bridge import _samples as s
-from firmware_bridge._mavlink.session import MavlinkSession
 from firmware_bridge._options import BridgeOptions
+from firmware_bridge._protocols.mavlink.session import MavlinkSession
 from tests.support.mavlink import ARDUPILOT, PX4, attitude, dialect, heartbeat, only, parameter, parse, servos
 
 

@@ -7,10 +7,10 @@ from pytest import approx
 
 from firmware_bridge import _samples as s
 from firmware_bridge._errors import InputError
-from firmware_bridge._mavlink.framing import Framer
-from firmware_bridge._mavlink.messages import LAYOUTS
-from firmware_bridge._mavlink.translator import Translator
 from firmware_bridge._options import BridgeOptions
+from firmware_bridge._protocols.mavlink.framing import Framer
+from firmware_bridge._protocols.mavlink.messages import LAYOUTS
+from firmware_bridge._protocols.mavlink.translator import Translator
 from tests.support.mavlink import (
     ARDUPILOT,
     PX4,

@@ -6,7 +6,7 @@ import tempfile
 
 import pytest
 
-from edge_agent._messages import decode, encode, topic
+from edge_agent._schema.codec import decode, encode, topic
 from precompute_server._demo.session import open_demo, run_demo
 from tests.support import command, free_port, run, wait_for
 from tests.support.broker import Subscriber

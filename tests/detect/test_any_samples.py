@@ -72,12 +72,12 @@ class Source:
 
 @pytest.mark.parametrize("seed", (1, 5, 11))
 def test_any_samples_are_survived(seed):
-    monitor = new_monitor()
-    monitor.feed(Source(seed).stream(20))
-    monitor.finish("log_ended")
+    pipeline = new_monitor()
+    pipeline.feed(Source(seed).stream(20))
+    pipeline.finish("log_ended")
     open_alarms = set()
-    for event in outcome(monitor)["event"]:
+    for event in outcome(pipeline)["event"]:
         key = (event["kind"], event["component"], event["subject"])
         assert (key in open_alarms) == (event["state"] == "cleared")
         open_alarms ^= {key}
-    assert len(open_alarms) == len(monitor.memory.alarms)
+    assert len(open_alarms) == len(pipeline.memory.alarms)

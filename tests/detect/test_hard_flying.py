@@ -47,9 +47,9 @@ def test_a_slow_stream_of_sharp_turns_is_no_fault(name, hz, kinds):
 
 
 def test_a_symptom_is_forgotten_when_its_stream_stops():
-    monitor = new_monitor()
-    monitor.feed(hover(0, 20))
-    assert monitor._context.symptoms["rotor_speed"]
-    monitor.feed(sample for sample in hover(20, 30) if type(sample) is not Escs)
-    assert "rotor_speed" not in monitor._context.symptoms
-    assert monitor._context.symptoms["thrust_loss"]
+    pipeline = new_monitor()
+    pipeline.feed(hover(0, 20))
+    assert pipeline._context.symptoms["rotor_speed"]
+    pipeline.feed(sample for sample in hover(20, 30) if type(sample) is not Escs)
+    assert "rotor_speed" not in pipeline._context.symptoms
+    assert pipeline._context.symptoms["thrust_loss"]

@@ -7,7 +7,7 @@ from statistics import median
 import pytest
 from scipy.spatial.transform import Rotation
 
-from edge_agent._detect.imu.residuals import body_turn, earth_acceleration, halfway
+from edge_agent._detectors.imu.residuals import body_turn, earth_acceleration, halfway
 from firmware_bridge._samples import Attitude, Imu, Outputs
 from tests.support import shared
 from tests.support.flying import new_monitor, outcome, warnings
@@ -28,10 +28,10 @@ def ours(events):
 
 
 def alarms(samples):
-    monitor = new_monitor()
-    monitor.feed(samples)
-    monitor.finish("end_of_log")
-    return ours(outcome(monitor)["event"])
+    pipeline = new_monitor()
+    pipeline.feed(samples)
+    pipeline.finish("end_of_log")
+    return ours(outcome(pipeline)["event"])
 
 
 def one_imu(samples):
@@ -92,23 +92,23 @@ def test_a_bias_on_any_axis_of_a_lone_imu_is_found(field, size, axis):
 
 
 def test_one_frozen_axis_of_a_spare_imu_is_named_and_a_sound_flight_clears_it():
-    samples, monitor = log(HEALTHY), new_monitor()
-    (alarm,) = ours(outcome(monitor, spoilt(samples, 2, "gyro_rad_s", 1, lambda _: 0.01))["event"])
+    samples, pipeline = log(HEALTHY), new_monitor()
+    (alarm,) = ours(outcome(pipeline, spoilt(samples, 2, "gyro_rad_s", 1, lambda _: 0.01))["event"])
     assert (alarm["evidence"]["imu"], alarm["evidence"]["axes"]) == (3, ["gyro y"])
     assert alarm["t"] - middle(samples) <= 2
-    assert monitor.alarms.get("imu_frozen", "imu")
-    monitor.feed(s._replace(t=s.t + 200) for s in samples)
-    assert not monitor.alarms.get("imu_frozen", "imu")
+    assert pipeline.alarms.get("imu_frozen", "imu")
+    pipeline.feed(s._replace(t=s.t + 200) for s in samples)
+    assert not pipeline.alarms.get("imu_frozen", "imu")
 
 
 def test_a_roll_that_is_flown_out_of_leaves_no_alarm_open():
-    samples, monitor = log(HEALTHY), new_monitor()
+    samples, pipeline = log(HEALTHY), new_monitor()
     start = middle(samples)
     rolled = (
         s._replace(roll_rad=math.pi * (s.t - start)) if type(s) is Attitude and 0 < s.t - start < 2 else s
         for s in samples
     )
-    events = outcome(monitor, rolled)["event"]
+    events = outcome(pipeline, rolled)["event"]
     assert [(e["kind"], e["state"]) for e in events if e["component"] == "frame"] == [
         ("flip", "raised"),
         ("flip", "cleared"),

@@ -5,10 +5,10 @@ import pytest
 from pymavlink.dialects.v20 import ardupilotmega
 
 from benchmarks.detection import fly, scaled_current
-from edge_agent._monitor.memory import Memory
-from edge_agent._pilot import PilotTexts
-from firmware_bridge._mavlink.session import MavlinkSession
+from edge_agent._daemon.pilot import PilotTexts
+from edge_agent._pipeline.memory import Memory
 from firmware_bridge._options import BridgeOptions
+from firmware_bridge._protocols.mavlink.session import MavlinkSession
 from firmware_bridge._samples import EscReading, Escs, Motion, Outputs, Status, Text, Vehicle
 from precompute_server._simulator.scenario import Airframe, Fault
 from tests.support.flying import hover, new_monitor, outcome, warnings
@@ -87,9 +87,9 @@ def test_slow_drift_is_not_absorbed():
 
 
 def test_a_payload_shift_is_only_information():
-    monitor = new_monitor()
+    pipeline = new_monitor()
     shifted = commanded(lambda t: (0.56, 0.44, 0.5, 0.5) if t > 20 else (0.5,) * 4, 60)
-    events = outcome(monitor, shifted, [Status(60, False)])["event"]
+    events = outcome(pipeline, shifted, [Status(60, False)])["event"]
     assert [(event["kind"], event["severity"]) for event in events] == [("asymmetry", "info")]
 
 

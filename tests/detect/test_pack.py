@@ -4,7 +4,7 @@ import random
 import pytest
 
 from edge_agent._config import Config
-from edge_agent._monitor.monitor import Monitor
+from edge_agent._pipeline.pipeline import Pipeline
 from firmware_bridge._logs import read_log
 from firmware_bridge._options import BridgeOptions
 from firmware_bridge._samples import Battery, EscReading, Escs, Motion, Outputs, Status, Vehicle
@@ -48,10 +48,10 @@ def fly(*flights):
     """Each flight's battery events and resistance, with a restart between flights."""
     first, results = new_monitor(), []
     for samples in flights:
-        monitor = Monitor(first.ledger, first.memory, Config())
-        monitor.feed(samples)
-        monitor.finish("end")
-        out = outcome(monitor)
+        pipeline = Pipeline(first.wear, first.memory, Config())
+        pipeline.feed(samples)
+        pipeline.finish("end")
+        out = outcome(pipeline)
         found = [i for flight in out["flight"] for i in flight["indicators"] if i["component"] == "battery"]
         results.append(([event for event in out["event"] if event["kind"] in KINDS], found[0] if found else None))
     return results

@@ -4,7 +4,7 @@ import random
 
 import pytest
 
-from edge_agent._detect.alarms import Finding
+from edge_agent._detectors.alarms import Finding
 from firmware_bridge._logs import read_log
 from firmware_bridge._options import BridgeOptions
 from firmware_bridge._samples import Motion, Outputs, Status, Vehicle, Vibration
@@ -46,11 +46,11 @@ def test_a_step_is_found_at_any_rate(hz):
 
 
 def test_a_fault_from_take_off_is_found_against_earlier_flights_and_clears_only_when_mended():
-    monitor = new_monitor()
-    assert len(shaking(outcome(monitor, flight(5), flight(20, start=100), flight(20, start=200)))) == 1
-    assert monitor.alarms.get("vibration", "propulsion")
-    monitor.feed(flight(5, start=300))
-    assert not monitor.alarms.get("vibration", "propulsion")
+    pipeline = new_monitor()
+    assert len(shaking(outcome(pipeline, flight(5), flight(20, start=100), flight(20, start=200)))) == 1
+    assert pipeline.alarms.get("vibration", "propulsion")
+    pipeline.feed(flight(5, start=300))
+    assert not pipeline.alarms.get("vibration", "propulsion")
 
 
 def test_equal_numbers_from_two_autopilots_have_separate_limits():
@@ -83,10 +83,10 @@ def test_habitual_clipping_is_information():
 
 
 def test_a_fault_traced_to_one_arm_is_not_reported_again_or_learnt():
-    monitor = new_monitor()
-    monitor.alarms.raise_(Finding("example", "propulsion.2", "warning", "Motor 2 is weak.", {}))
-    assert not shaking(outcome(monitor, flight(lambda t: 5 if t < 30 else 25)))
-    assert not monitor.memory.baselines["frame"]["vibration_ardupilot_level"]
+    pipeline = new_monitor()
+    pipeline.alarms.raise_(Finding("example", "propulsion.2", "warning", "Motor 2 is weak.", {}))
+    assert not shaking(outcome(pipeline, flight(lambda t: 5 if t < 30 else 25)))
+    assert not pipeline.memory.baselines["frame"]["vibration_ardupilot_level"]
 
 
 def test_false_alarms_stay_within_budget_on_quiet_and_noisy_airframes(tmp_path):

@@ -11,7 +11,7 @@ from pathlib import Path
 
 import msgpack
 
-from edge_agent._store.window import ask_running_agent
+from edge_agent._daemon.control_socket import ask_running_agent
 from firmware_bridge._logs import read_log
 from firmware_bridge._options import BridgeOptions
 from firmware_bridge._samples import Vehicle

@@ -10,8 +10,8 @@ from unittest.mock import Mock
 import pytest
 
 from edge_agent._mqtt.broker import parse_broker
+from edge_agent._prognostics.history import pack_entry
 from edge_agent._table.file import load_bytes
-from edge_agent._wear.history import pack_entry
 from precompute_server._cli import main
 from precompute_server._fleet.history import read_history
 from precompute_server._fleet.reader import Fleet
@@ -87,7 +87,7 @@ def test_a_vehicle_cannot_slip_a_past_or_a_nameless_reading_into_the_history(tmp
 
 @pytest.mark.parametrize("command", ["export events", "learn", "reliability", "maintain --vehicle one", "serve"])
 def test_a_damaged_fleet_store_gives_one_line(tmp_path, capsys, monkeypatch, command):
-    monkeypatch.setattr("precompute_server._commands.serve.stop_on_signals", Mock())
+    monkeypatch.setattr("precompute_server._cli.serve.stop_on_signals", Mock())
     keep(tmp_path, message("event", event()))
     spoil(tmp_path / "fleet.sqlite")
     flags = ["--broker", f"mqtt://127.0.0.1:{free_port()}"] if command == "serve" else []

@@ -9,12 +9,12 @@ import time
 import pytest
 
 from edge_agent._cli import main as agent_main
+from edge_agent._daemon.control_socket import ask_running_agent
 from edge_agent._mqtt.broker import parse_broker
-from edge_agent._store.window import ask_running_agent
+from edge_agent._prognostics.history import Measurement, Service
+from edge_agent._prognostics.signals import Level, Segment
 from edge_agent._table.file import from_bytes, load_bytes, to_bytes
 from edge_agent._updates.signing import SECRET, read_key
-from edge_agent._wear.history import Measurement, Service
-from edge_agent._wear.signals import Level, Segment
 from precompute_server._cli import main
 from precompute_server._fleet.history import Chapter, History, read_history
 from precompute_server._fleet.reader import Fleet
@@ -65,14 +65,14 @@ def test_an_extension_covers_the_stress_and_the_speed_that_were_met():
             Measurement("esc.2", "thermal_expansion", 1 - 0.002 * hour**2, 0.005),
         )
     ]
-    before = history(*flights).ledger(shipped_table())
+    before = history(*flights).wear(shipped_table())
     assert before.beyond_table == {"ambient_temperature"}
     assert [before.bank.rows[row].name for row in before.posterior.unfitted] == ["esc.2.thermal_expansion"]
     table, sentences = extend(shipped_table(), history(*flights))
-    after = history(*flights).ledger(from_bytes(to_bytes(table), ""))
+    after = history(*flights).wear(from_bytes(to_bytes(table), ""))
     assert (after.beyond_table, after.posterior.unfitted, len(sentences)) == (set(), set(), 2)
-    assert after.outlook().parts["esc.2"].life_hours[1] == pytest.approx(150**0.5 - 10, rel=0.3)
-    assert after.outlook().parts["frame"].life_hours[1] < before.outlook().parts["frame"].life_hours[1]
+    assert after.prognosis().parts["esc.2"].life_hours[1] == pytest.approx(150**0.5 - 10, rel=0.3)
+    assert after.prognosis().parts["frame"].life_hours[1] < before.prognosis().parts["frame"].life_hours[1]
     assert extend(shipped_table(), history(Segment(60, {})))[1] == []
 
 
@@ -110,9 +110,9 @@ def pack_flights(count):
 def test_a_long_pack_history_is_condensed_without_changing_its_wear():
     flights = pack_flights(600)
     fitted = Service("pack", "battery", 0, "red")
-    whole = history(fitted, *(entry for flight in flights for entry in flight)).ledger(shipped_table())
+    whole = history(fitted, *(entry for flight in flights for entry in flight)).wear(shipped_table())
     past = condensed([Chapter("one", "", 0, "red", flight) for flight in flights])
-    carried = history(fitted._replace(past=tuple(past))).ledger(shipped_table())
+    carried = history(fitted._replace(past=tuple(past))).wear(shipped_table())
     rows = whole.bank.parts["battery"]
     assert len(past) <= 500
     assert carried.exposure[rows] == pytest.approx(whole.exposure[rows], rel=0.005)
@@ -181,5 +181,5 @@ def test_logs_import_alike_in_local_processes_and_on_a_cluster(tmp_path):
     shutil.copy(folders[1] / "1.tlog", folders[0] / "2.tlog")
     flights = imported("here")
     assert len(flights) == 3
-    rebuilt = read_history(Fleet(tmp_path / "here"), "red").ledger(shipped_table())
+    rebuilt = read_history(Fleet(tmp_path / "here"), "red").wear(shipped_table())
     assert rebuilt.flight_hours == pytest.approx(flights[-1]["flight_hours"])

@@ -5,7 +5,7 @@ import contextlib
 import pytest
 
 from benchmarks.faults import run_trial
-from edge_agent._messages import encode
+from edge_agent._schema.codec import encode
 from edge_agent._store.state import State
 from tests.support import ROOT, wait_for
 from tests.support.broker import Subscriber

@@ -13,11 +13,11 @@ from contextlib import closing
 from pathlib import Path
 
 from edge_agent._config import Config
+from edge_agent._daemon.control_socket import ask_running_agent
 from edge_agent._mqtt.broker import parse_broker
-from edge_agent._store.keeper import Keeper
-from edge_agent._store.opening import open_keeper
+from edge_agent._store.checkpointer import Checkpointer
+from edge_agent._store.opening import open_checkpointer
 from edge_agent._store.state import State
-from edge_agent._store.window import ask_running_agent
 from edge_agent._table.file import load
 from edge_agent._updates.signing import PUBLIC, SECRET, key_text, public_key
 from precompute_server._cli import main
@@ -37,16 +37,16 @@ THROWAWAY = bytes(32)
 
 def fly_two_packs(folder, table):
     with closing(State(folder)) as state:
-        keeper = Keeper(state, table, Config(), live=True)
-        keeper.monitor.record({"action": "pack", "pack": "red", "hours": 3})
-        keeper.monitor.feed(simulated(Fault("bearing", 30, 2, 0.3)))
-        keeper.monitor.finish("disarmed")
-        keeper.collect()
-        keeper.save_everything()
-        keeper = Keeper(state, table, Config(), live=True)
-        keeper.monitor.record({"action": "pack", "pack": "blue"})
-        keeper.collect()
-        keeper.save_everything()
+        checkpointer = Checkpointer(state, table, Config(), live=True)
+        checkpointer.pipeline.record({"action": "pack", "pack": "red", "hours": 3})
+        checkpointer.pipeline.feed(simulated(Fault("bearing", 30, 2, 0.3)))
+        checkpointer.pipeline.finish("disarmed")
+        checkpointer.collect()
+        checkpointer.save_everything()
+        checkpointer = Checkpointer(state, table, Config(), live=True)
+        checkpointer.pipeline.record({"action": "pack", "pack": "blue"})
+        checkpointer.collect()
+        checkpointer.save_everything()
 
 
 def take_a_table_and_an_order(out, scratch):
@@ -80,11 +80,11 @@ def take_a_table_and_an_order(out, scratch):
 
 def lose_power_in_flight(folder, table):
     with closing(State(folder)) as state:
-        keeper = open_keeper(state, folder, table, True, Config(), live=True)
-        keeper.monitor.record({"action": "inspected", "part": "frame", "note": "Not yet sent."})
-        keeper.monitor.feed(hover(0, 20))
-        keeper.collect()
-        keeper.save()
+        checkpointer = open_checkpointer(state, folder, table, True, Config(), live=True)
+        checkpointer.pipeline.record({"action": "inspected", "part": "frame", "note": "Not yet sent."})
+        checkpointer.pipeline.feed(hover(0, 20))
+        checkpointer.collect()
+        checkpointer.save()
 
 
 def make(out):

@@ -9,13 +9,13 @@ from pathlib import Path
 import pytest
 
 from edge_agent._config import Ratings, read_config
-from edge_agent._messages import decode
-from edge_agent._store.opening import open_keeper
+from edge_agent._prognostics.wear import WearState
+from edge_agent._schema.codec import decode
+from edge_agent._store.opening import open_checkpointer
 from edge_agent._store.state import State
 from edge_agent._table.file import load
 from edge_agent._updates.selftest import proven_table
 from edge_agent._updates.signing import PUBLIC, SECRET, public_key, read_key, unseal
-from edge_agent._wear.ledger import Ledger
 from precompute_server._cli import main
 from precompute_server._fleet.history import read_history
 from precompute_server._fleet.reader import Fleet
@@ -40,16 +40,16 @@ def pushed(files):
 
 
 @pytest.fixture
-def keeper(files):
+def checkpointer(files):
     with closing(State(files / "agent")) as state:
         config = read_config(None)
-        yield open_keeper(state, files / "agent", load(files / "table.sqlite"), True, config, live=True)
+        yield open_checkpointer(state, files / "agent", load(files / "table.sqlite"), True, config, live=True)
 
 
 def test_the_table_passes_its_self_test_and_gives_the_life_that_it_gave():
     table = proven_table((STORED / "table.sqlite").read_bytes(), 4, "the fixture")
     assert (table.name, table.draw_count, len(table.mechanisms)) == ("fixture", 16, 25)
-    assert Ledger(table, 4).outlook().system.life_hours[1] == pytest.approx(140.8, rel=0.01)
+    assert WearState(table, 4).prognosis().system.life_hours[1] == pytest.approx(140.8, rel=0.01)
 
 
 def test_the_model_file_builds():
@@ -71,31 +71,31 @@ def test_the_keys_are_still_a_pair():
     assert public_key(read_key(STORED / "throwaway-secret.txt", SECRET)) == read_key(STORED / "throwaway.pub", PUBLIC)
 
 
-def test_the_agent_starts_on_its_pushed_table_and_remembers_everything(keeper, pushed):
-    ledger, memory = keeper.monitor.ledger, keeper.monitor.memory
-    assert ledger.bank.table.digest == pushed.digest
-    assert (ledger.pack, "red" in memory.shelf) == ("blue", True)
-    assert ledger.hours_on("esc.1") == pytest.approx(5, abs=0.01)
+def test_the_agent_starts_on_its_pushed_table_and_remembers_everything(checkpointer, pushed):
+    wear, memory = checkpointer.pipeline.wear, checkpointer.pipeline.memory
+    assert wear.bank.table.digest == pushed.digest
+    assert (wear.pack, "red" in memory.shelf) == ("blue", True)
+    assert wear.hours_on("esc.1") == pytest.approx(5, abs=0.01)
     assert any(memory.baselines.values())
-    assert "propulsion.2" in [alarm["component"] for alarm in keeper.monitor.health()["alarms"]]
-    keeper.monitor.record({"action": "pack", "pack": "red"})
-    assert ledger.hours_on("battery") == pytest.approx(3.01, abs=0.01)
+    assert "propulsion.2" in [alarm["component"] for alarm in checkpointer.pipeline.health()["alarms"]]
+    checkpointer.pipeline.record({"action": "pack", "pack": "red"})
+    assert wear.hours_on("battery") == pytest.approx(3.01, abs=0.01)
 
 
-def test_the_agent_still_has_its_unsent_event_and_closes_its_open_flight(keeper):
-    waiting = [keeper.outbox.payload(item) for item in keeper.outbox.fresh()]
+def test_the_agent_still_has_its_unsent_event_and_closes_its_open_flight(checkpointer):
+    waiting = [checkpointer.outbox.payload(item) for item in checkpointer.outbox.fresh()]
     assert any("Not yet sent." in payload["message"] for payload in waiting)
-    [flight] = [message.payload for message in keeper.collect() if message.topic == "flight"]
+    [flight] = [message.payload for message in checkpointer.collect() if message.topic == "flight"]
     assert (flight["ended"], sum(flight["segments"]["seconds"])) == ("power_lost", pytest.approx(20, abs=1.5))
 
 
 def test_the_agents_snapshot_agrees_with_its_history(files, pushed):
     with closing(State(files / "agent")) as state:
-        replayed = Ledger(pushed, 4)
+        replayed = WearState(pushed, 4)
         for _, entry in state.history():
             replayed.apply(entry)
         assert replayed.flight_hours > 0
-        assert state.ledger(pushed, 4).exposure == pytest.approx(replayed.exposure, rel=1e-4)
+        assert state.wear(pushed, 4).exposure == pytest.approx(replayed.exposure, rel=1e-4)
 
 
 def test_the_fleet_store(files, pushed):
@@ -106,8 +106,8 @@ def test_the_fleet_store(files, pushed):
         assert "propulsion.2" in [alarm.payload["component"] for alarm in fleet.open_alarms()]
         assert [part.component for part in fleet.parts() if part.last_service == "replaced"] == ["esc.1"]
         assert fleet.history("one")[-1].health["table"] == pushed.digest
-        ledger = read_history(fleet, "one").ledger(pushed)
-    assert (ledger.pack, ledger.flight_hours) == ("blue", pytest.approx(flight.payload["flight_hours"], rel=1e-4))
+        wear = read_history(fleet, "one").wear(pushed)
+    assert (wear.pack, wear.flight_hours) == ("blue", pytest.approx(flight.payload["flight_hours"], rel=1e-4))
 
 
 def test_the_signed_letters_and_their_table(files, pushed):

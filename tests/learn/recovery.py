@@ -4,7 +4,7 @@ import math
 import sys
 from collections import Counter
 
-from precompute_server._learn.lesson import learn
+from precompute_server._learning.lesson import learn
 from precompute_server._simulator.ageing import Habits, Hidden, Truth, age_fleet, as_histories
 from tests.support.models import table_from
 

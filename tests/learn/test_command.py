@@ -2,10 +2,10 @@ import json
 
 import pytest
 
-from edge_agent._monitor.memory import segment_columns
+from edge_agent._pipeline.memory import segment_columns
+from edge_agent._prognostics.history import Service
+from edge_agent._prognostics.signals import Segment
 from edge_agent._table.file import load, to_bytes
-from edge_agent._wear.history import Service
-from edge_agent._wear.signals import Segment
 from precompute_server._cli import main
 from precompute_server._simulator.ageing import Habits, Truth, age_fleet
 from tests.learn.recovery import MODEL

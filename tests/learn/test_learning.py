@@ -5,12 +5,12 @@ import pickle
 import numpy as np
 import pytest
 
-from edge_agent._wear.history import Measurement, Service
-from edge_agent._wear.signals import Segment
+from edge_agent._prognostics.history import Measurement, Service
+from edge_agent._prognostics.signals import Segment
 from firmware_bridge._errors import InputError
 from precompute_server._fleet.history import Chapter, History
-from precompute_server._learn.lesson import learn
-from precompute_server._learn.lives import lives_by_component
+from precompute_server._learning.lesson import learn
+from precompute_server._learning.lives import lives_by_component
 from precompute_server._parallel import workers
 from precompute_server._simulator.ageing import Habits, Truth
 from tests.learn.recovery import CASES, MODEL, fleet
@@ -54,9 +54,9 @@ def test_a_doubled_rate_is_found_and_halves_the_life_on_board():
     assert lesson.findings[0]["most_probable"] == "wrong_parameters"
     assert lesson.findings[0]["rate_multiplier"]["p50"] == pytest.approx(2, rel=0.1)
     assert lesson.better
-    ledger = history().ledger(lesson.table)
-    assert np.median(ledger.bank.limit[1] / ledger.expected_rates) == pytest.approx(500, rel=0.12)
-    assert ledger.basis("rotor.1") == "fleet"
+    wear = history().wear(lesson.table)
+    assert np.median(wear.bank.limit[1] / wear.expected_rates) == pytest.approx(500, rel=0.12)
+    assert wear.basis("rotor.1") == "fleet"
     assert lesson.table.notes["learning"]["findings"] == json.loads(json.dumps(lesson.findings, allow_nan=False))
 
 

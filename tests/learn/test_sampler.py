@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import signal, stats
 
-from precompute_server._learn.sampler import diagnose, sample
+from precompute_server._learning.sampler import diagnose, sample
 
 
 def test_it_matches_the_conjugate_posterior_of_a_failure_rate():

@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from edge_agent._wear.history import Measurement, Service
-from edge_agent._wear.ledger import Ledger
-from edge_agent._wear.signals import Level, Segment
+from edge_agent._prognostics.history import Measurement, Service
+from edge_agent._prognostics.signals import Level, Segment
+from edge_agent._prognostics.wear import WearState
 from firmware_bridge._errors import InputError
 from precompute_server._fleet.history import Chapter, History
 from precompute_server._maintenance.analysis import life_across, renewal_gains, replacement_plan, usual_stress, what_if
@@ -36,9 +36,9 @@ def pair(hours, gate="series"):
         f"[components.{n}]\ncost = {COSTS[n]}\n[components.{n}.mechanisms.wear]\na0 = {1 / life}\n{LEVELS}"
         for n, life in LIVES.items()
     )
-    ledger = Ledger(table_from(f'draws = 256\n{text}[system]\n{gate} = ["a", "b"]'), 4)
-    ledger.advance(hours, {})
-    return ledger
+    wear = WearState(table_from(f'draws = 256\n{text}[system]\n{gate} = ["a", "b"]'), 4)
+    wear.advance(hours, {})
+    return wear
 
 
 def lasts(part, age, hours):
@@ -47,10 +47,10 @@ def lasts(part, age, hours):
 
 
 def quadcopter(hours, pack=""):
-    ledger = Ledger(shipped_table(), 4)
-    ledger.pack = pack
-    ledger.advance(hours, {})
-    return ledger
+    wear = WearState(shipped_table(), 4)
+    wear.pack = pack
+    wear.advance(hours, {})
+    return wear
 
 
 def test_gains_match_the_closed_form_and_rank_by_cost():
@@ -70,8 +70,8 @@ def test_a_new_part_is_not_a_perfect_one():
 
 def test_failed_parts_come_first_and_redundancy_survives_one():
     series, parallel = pair(20), pair(110, "parallel")
-    for ledger, part in ((series, "a"), (series, "b"), (parallel, "a")):
-        ledger.apply(Service("failed", part))
+    for wear, part in ((series, "a"), (series, "b"), (parallel, "a")):
+        wear.apply(Service("failed", part))
     gains = renewal_gains(series)
     assert gains["reliability"] == 0
     assert [part["gain"] for part in gains["parts"]] == pytest.approx([1, 1])
@@ -81,30 +81,30 @@ def test_failed_parts_come_first_and_redundancy_survives_one():
 
 def test_a_shared_factor_makes_parts_fail_together():
     twin = STRESSED[STRESSED.index("[components") :].replace("components.a", "components.b")
-    ledger = Ledger(table_from(f'{STRESSED}{twin}[system]\nparallel = ["a", "b"]'), 4)
+    wear = WearState(table_from(f'{STRESSED}{twin}[system]\nparallel = ["a", "b"]'), 4)
     one = stats.norm.cdf(0.8 * stats.norm(1, 0.2).ppf((np.arange(9999) + 0.5) / 9999), 1, 0.1)
-    assert what_if(ledger, 80, {})["risk"] == pytest.approx(np.mean(one**2), rel=0.05)  # Independent: a quarter of it.
+    assert what_if(wear, 80, {})["risk"] == pytest.approx(np.mean(one**2), rel=0.05)  # Independent: a quarter of it.
 
 
 def test_life_and_mission_follow_the_law():
-    ledger = Ledger(table_from(STRESSED), 4)
-    ledger.advance(40, {"x": Level(1)})
-    lives = life_across(ledger, "x")
+    wear = WearState(table_from(STRESSED), 4)
+    wear.advance(40, {"x": Level(1)})
+    lives = life_across(wear, "x")
     assert lives["parts"]["a"]["p50"][1:] == pytest.approx([60 / x for x in lives["values"][1:]], rel=0.01)
-    mission = what_if(ledger, 25, {"x": 2})
+    mission = what_if(wear, 25, {"x": 2})
     assert mission["risk"] == pytest.approx(stats.norm.cdf(90, 100, 10), abs=2e-3)
     assert mission["usual_risk"] == pytest.approx(stats.norm.cdf(65, 100, 10), abs=2e-4)
-    assert what_if(ledger, 1, {"x": 9})["beyond_table"] == ["x"]
+    assert what_if(wear, 1, {"x": 9})["beyond_table"] == ["x"]
 
 
 def test_other_factors_stay_as_the_vehicle_flies():
     history = History("v", 4, [Chapter("v", "1", 0, None, [Segment(3600 * 30, {"ambient_c": Level(45, 2)})])])
-    ledger = history.ledger(shipped_table())
-    usual = usual_stress(ledger, history)
+    wear = history.wear(shipped_table())
+    usual = usual_stress(wear, history)
     assert usual["ambient_temperature"] == pytest.approx((45, 2))
-    hot, mild = (life_across(ledger, "humidity", stress)["parts"] for stress in (usual, None))
+    hot, mild = (life_across(wear, "humidity", stress)["parts"] for stress in (usual, None))
     assert any(hot[part]["p50"][-1] < 0.8 * mild[part]["p50"][-1] for part in hot)
-    assert set(life_across(ledger, "pack_load", usual)["parts"]) <= {"battery", "wiring"}
+    assert set(life_across(wear, "pack_load", usual)["parts"]) <= {"battery", "wiring"}
 
 
 def simulate(age, schedule, gate, runs=20_000):
@@ -178,18 +178,18 @@ def test_packs_without_ids_are_not_scheduled():
 
 
 def test_a_measured_part_is_renewed_by_a_typical_one_and_the_ledger_is_untouched():
-    ledger = quadcopter(20)
-    typical = renewal_gains(ledger)
-    mechanism = ledger.bank.rows[ledger.rows_of("propeller.2")[0]].mechanism
+    wear = quadcopter(20)
+    typical = renewal_gains(wear)
+    mechanism = wear.bank.rows[wear.rows_of("propeller.2")[0]].mechanism
     worn = 0.9 * mechanism.failed.draws.mean() + 0.1 * mechanism.start.mean()
-    ledger.apply(Measurement("propeller.2", mechanism.name, worn, 0.01 * abs(worn - mechanism.start.mean())))
-    before = ledger.snapshot()
-    gains, plan = renewal_gains(ledger), replacement_plan(ledger, 50)
-    json.dumps([gains, plan, life_across(ledger, "vibration"), what_if(ledger, 1, {"strain": 1})], allow_nan=False)
+    wear.apply(Measurement("propeller.2", mechanism.name, worn, 0.01 * abs(worn - mechanism.start.mean())))
+    before = wear.snapshot()
+    gains, plan = renewal_gains(wear), replacement_plan(wear, 50)
+    json.dumps([gains, plan, life_across(wear, "vibration"), what_if(wear, 1, {"strain": 1})], allow_nan=False)
     assert (gains["parts"][0]["part"], gains["parts"][0]["basis"]) == ("propeller.2", "measured")
     assert gains["parts"][0]["reliability_if_new"] == pytest.approx(typical["reliability"], abs=2e-3)
     assert plan["replacements"][0]["part"] == "propeller.2"
-    assert ledger.snapshot() == before
+    assert wear.snapshot() == before
 
 
 @pytest.mark.parametrize(

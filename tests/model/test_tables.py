@@ -7,8 +7,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from edge_agent._prognostics.wear import WearState
 from edge_agent._table.file import SHIPPED, from_bytes, load, to_bytes
-from edge_agent._wear.ledger import Ledger
 from firmware_bridge import InputError
 from precompute_server._build.builder import build_table
 from precompute_server._build.cache import Cache
@@ -40,15 +40,15 @@ def test_the_shipped_table_matches_the_shipped_model():
 
 @pytest.mark.parametrize(("motors", "parts", "rows"), [(4, 18, 48), (6, 24, 64)])
 def test_the_whole_quadcopter_is_there_and_starts_sound(motors, parts, rows):
-    ledger = Ledger(shipped_table(), motors)
-    assert (len(ledger.bank.table.components), len(ledger.bank.table.mechanisms)) == (9, 24)
-    assert (len(ledger.outlook().parts), len(ledger.bank.rows)) == (parts, rows)
-    assert ledger.outlook().system.reliability > 0.999
+    wear = WearState(shipped_table(), motors)
+    assert (len(wear.bank.table.components), len(wear.bank.table.mechanisms)) == (9, 24)
+    assert (len(wear.prognosis().parts), len(wear.bank.rows)) == (parts, rows)
+    assert wear.prognosis().system.reliability > 0.999
 
 
 def test_a_hot_climate_shortens_life():
     hot = table_from((ROOT / "examples/quadcopter-hot-climate.toml").read_text(encoding="utf-8"))
-    usual, shorter = (Ledger(table, 4).outlook().parts for table in (shipped_table(), hot))
+    usual, shorter = (WearState(table, 4).prognosis().parts for table in (shipped_table(), hot))
     for part in ("battery", "wiring", "imu"):
         assert shorter[part].life_hours[1] < 0.8 * usual[part].life_hours[1]
 

@@ -144,16 +144,16 @@ def test_random_networks_agree_with_pyagrum(solve, seed):
         else:
             text += f"parents = {parents}\nrows = [{', '.join(rows)}]\n" if parents else f"tests = {tests}\n"
     for evidence in ({}, {"g": 1, "b": 0}):
-        engine = gum.LazyPropagation(peer)
-        engine.setEvidence(evidence)
+        predictor = gum.LazyPropagation(peer)
+        predictor.setEvidence(evidence)
         nodes = solve(text, *(f"--evidence={name}={state}" for name, state in evidence.items()))
         if isinstance(nodes, tuple):
             assert "impossible" in nodes[1]
-            engine.setEvidence({"b": 0})
-            assert engine.posterior("g")[1] == 0
+            predictor.setEvidence({"b": 0})
+            assert predictor.posterior("g")[1] == 0
             continue
         for name, size in sizes.items():
-            assert nodes[name]["mean"] == approx(engine.posterior(name)[size - 1], abs=1e-9)
+            assert nodes[name]["mean"] == approx(predictor.posterior(name)[size - 1], abs=1e-9)
 
 
 SHARED = """nodes.supply.prior.beta = [2, 6]

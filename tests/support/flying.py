@@ -1,9 +1,9 @@
 """Hand-made samples, and a monitor to feed them to."""
 
 from edge_agent._config import Config
-from edge_agent._monitor.memory import Memory
-from edge_agent._monitor.monitor import Monitor
-from edge_agent._wear.ledger import Ledger
+from edge_agent._pipeline.memory import Memory
+from edge_agent._pipeline.pipeline import Pipeline
+from edge_agent._prognostics.wear import WearState
 from firmware_bridge._samples import Battery, EscReading, Escs, Outputs, Status, Vehicle
 from tests.support.models import shipped_table
 
@@ -20,14 +20,14 @@ def hover(start, end, *, armed=True, motors=4, esc_c=45.0, volts=15.5, amps=6.0,
 
 
 def new_monitor(table=None, config=None, live=False):
-    return Monitor(Ledger(table or shipped_table(), 4), Memory("test"), config or Config(), live)
+    return Pipeline(WearState(table or shipped_table(), 4), Memory("test"), config or Config(), live)
 
 
-def outcome(monitor, *streams):
+def outcome(pipeline, *streams):
     """Payloads by topic."""
     for stream in streams:
-        monitor.feed(stream)
-    messages = monitor.drain().messages
+        pipeline.feed(stream)
+    messages = pipeline.drain().messages
     return {leaf: [m.payload for m in messages if m.topic == leaf] for leaf in ("health", "event", "flight")}
 
 

@@ -35,7 +35,7 @@ def command_lines(page):
 
 def parser_of(program, name):
     parser = argparse.ArgumentParser(prog=f"{program} {name}", allow_abbrev=False)
-    importlib.import_module(f"{PROGRAMS[program].__package__}._commands.{name}").add_arguments(parser)
+    importlib.import_module(f"{PROGRAMS[program].__package__}.{name}").add_arguments(parser)
     return parser
 
 

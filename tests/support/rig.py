@@ -11,7 +11,7 @@ import tty
 
 from pymavlink.dialects.v20 import ardupilotmega
 
-from edge_agent._store.window import ask_running_agent
+from edge_agent._daemon.control_socket import ask_running_agent
 from precompute_server._fleet.reader import Fleet
 from tests.support import command, run
 from tests.support.broker import Mosquitto

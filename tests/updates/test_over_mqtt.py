@@ -9,9 +9,9 @@ from pathlib import Path
 
 import pytest
 
-from edge_agent._messages import decode, encode
 from edge_agent._mqtt.broker import parse_broker
 from edge_agent._mqtt.connection import Connection
+from edge_agent._schema.codec import decode, encode
 from edge_agent._table.file import load, to_bytes
 from edge_agent._updates.signing import SECRET, read_key
 from precompute_server._cli import main

@@ -10,12 +10,12 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from edge_agent._messages import decode, encode
 from edge_agent._mqtt.connection import Received
+from edge_agent._schema.codec import decode, encode
+from edge_agent._store import tables
+from edge_agent._store.tables import active_table, table_path
 from edge_agent._table.file import MAX_BYTES, from_bytes, load, to_bytes
-from edge_agent._updates import tables
 from edge_agent._updates.signing import public_key
-from edge_agent._updates.tables import active_table, table_path
 from edge_agent._updates.updater import Updater
 from edge_agent._updates.wire import Order, chunk_topic
 from firmware_bridge._errors import InputError

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 from scipy.optimize import brentq
 
-from edge_agent._wear.ledger import Ledger
-from edge_agent._wear.signals import Level
+from edge_agent._prognostics.signals import Level
+from edge_agent._prognostics.wear import WearState
 from tests.support.models import table_from
 
 FACTORS = """
@@ -66,28 +66,28 @@ def test_random_profiles(law, form, sign):
         speeds = np.array([(a0 * rate(*row)) ** (1 / m) for row in rows])
         hours = random.uniform(0.1, 1, len(rows))
         hours *= 0.8 * limit / (hours @ speeds)
-        ledger = Ledger(table_from(text), 4)
+        wear = WearState(table_from(text), 4)
         for duration, (x, celsius) in zip(hours, rows, strict=True):
-            rates = ledger.advance(duration, {key: Level({"x": x, "heat": celsius}[key]) for key in ledger.bank.gauges})
-        assert ledger.bank.condition(ledger.exposure).mean() == pytest.approx(2 * shape(0.8 * limit, sign), rel=5e-5)
-        median = ledger.engine.outlook(ledger.exposure, rates).system.life_hours[1]
+            rates = wear.advance(duration, {key: Level({"x": x, "heat": celsius}[key]) for key in wear.bank.gauges})
+        assert wear.bank.condition(wear.exposure).mean() == pytest.approx(2 * shape(0.8 * limit, sign), rel=5e-5)
+        median = wear.predictor.prognosis(wear.exposure, rates).system.life_hours[1]
         assert median == pytest.approx(0.2 * limit / speeds[-1], rel=1e-3)
 
 
 def fatigue(extra=""):
-    return Ledger(table_from(f'{FACTORS}law = "fatigue"\n{LAWS["fatigue"][0]}\nfailed = 0.7\n{extra}'), 4)
+    return WearState(table_from(f'{FACTORS}law = "fatigue"\n{LAWS["fatigue"][0]}\nfailed = 0.7\n{extra}'), 4)
 
 
 def test_nothing_wears_below_the_onset():
-    ledger = fatigue("a0 = 1")
-    assert not ledger.advance(1e6, {"x": Level(29.999)}).any()
-    assert ledger.advance(0, {"x": Level(30.001)}).mean() == pytest.approx(0.001**4, rel=1e-6)
+    wear = fatigue("a0 = 1")
+    assert not wear.advance(1e6, {"x": Level(29.999)}).any()
+    assert wear.advance(0, {"x": Level(30.001)}).mean() == pytest.approx(0.001**4, rel=1e-6)
 
 
 def test_a_life_in_hours_holds_at_the_reference_stress():
-    ledger = fatigue("life_hours = 250\nm = 2")
-    rates = ledger.bank.rates({"x": Level(50)})
-    assert ledger.engine.outlook(ledger.exposure, rates).system.life_hours[1] == pytest.approx(250)
+    wear = fatigue("life_hours = 250\nm = 2")
+    rates = wear.bank.rates({"x": Level(50)})
+    assert wear.predictor.prognosis(wear.exposure, rates).system.life_hours[1] == pytest.approx(250)
 
 
 def test_spread_within_a_segment_wears_like_the_swings_it_stands_for():
@@ -97,15 +97,15 @@ def test_spread_within_a_segment_wears_like_the_swings_it_stands_for():
 
 
 def test_stress_beyond_the_table_is_held_at_the_edge_and_remembered():
-    ledger = fatigue("a0 = 1e-9")
-    assert ledger.advance(1, {"x": Level(150)}) == pytest.approx(ledger.bank.rates({"x": Level(100)}))
-    assert ledger.beyond_table == {"x"}
+    wear = fatigue("a0 = 1e-9")
+    assert wear.advance(1, {"x": Level(150)}) == pytest.approx(wear.bank.rates({"x": Level(100)}))
+    assert wear.beyond_table == {"x"}
 
 
 def test_uncertain_coefficients_take_the_same_curves():
     certain = fatigue("a0 = 1e-9").bank
     text = f'{FACTORS}law = "fatigue"\nstress = "x"\nr = 4\nfailed = 0.7\n'
     text += "elastic_range = { uniform = [29.999, 30.001] }\n"
-    uncertain = Ledger(table_from(text + "a0 = 1e-9"), 4).bank
+    uncertain = WearState(table_from(text + "a0 = 1e-9"), 4).bank
     for level in (Level(10), Level(35, 10), Level(60, 3), Level(150)):
         assert uncertain.rates({"x": level}) == pytest.approx(certain.rates({"x": level}), rel=1e-3)

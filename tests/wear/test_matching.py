@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from edge_agent._wear.history import Measurement, Service
-from edge_agent._wear.ledger import Ledger
+from edge_agent._prognostics.history import Measurement, Service
+from edge_agent._prognostics.wear import WearState
 from tests.support.models import shipped_table, table_from
 
 LINEAR = """draws = 2048
@@ -22,11 +22,11 @@ SPEEDS = np.exp(0.5 * stats.norm.ppf((np.arange(4000) + 0.5) / 4000))
 
 
 def followed(name, times, values, sd, table=LINEAR):
-    ledger = Ledger(table_from(table), 4)
+    wear = WearState(table_from(table), 4)
     for hours, value in zip(np.diff(times, prepend=0), values, strict=True):
-        ledger.advance(hours, {})
-        ledger.apply(Measurement("part", name, value, sd))
-    return ledger
+        wear.advance(hours, {})
+        wear.apply(Measurement("part", name, value, sd))
+    return wear
 
 
 def exact_life(now, misses, covariance):
@@ -37,23 +37,23 @@ def exact_life(now, misses, covariance):
 
 def test_inspections_give_the_exact_posterior():
     times, values = np.array([10, 20, 30.0]), np.array([0.93, 0.83, 0.78])
-    ledger = followed("wear", times, values, 0.02, LINEAR.replace("wander = 0.02", "wander = 0"))
+    wear = followed("wear", times, values, 0.02, LINEAR.replace("wander = 0.02", "wander = 0"))
     expected = exact_life(30, values - (1 - np.outer(SPEEDS, times) / 200), np.eye(3) * 0.02**2)
-    assert ledger.outlook().system.life_hours == pytest.approx(expected, rel=0.02)
-    assert ledger.basis("part") == "measured"
+    assert wear.prognosis().system.life_hours == pytest.approx(expected, rel=0.02)
+    assert wear.basis("part") == "measured"
 
 
 def test_an_indicator_needs_no_known_zero_and_its_errors_are_correlated():
     times = np.arange(1, 21.0)
     values = 37 * (1 - 1.6 * times / 200)
-    ledger = followed("vibration", times, values, 0, LINEAR.replace("wander = 0.02", "wander = 0"))
+    wear = followed("vibration", times, values, 0, LINEAR.replace("wander = 0.02", "wander = 0"))
     covariance = 100 + 0.03**2 * 0.85 ** np.abs(times[:, None] - times) + 0.02**2 * np.eye(20)
     expected = exact_life(20, np.log(values / (1 - np.outer(SPEEDS, times) / 200)), covariance)
-    assert ledger.outlook().system.life_hours == pytest.approx(expected, rel=0.04)
+    assert wear.prognosis().system.life_hours == pytest.approx(expected, rel=0.04)
 
 
 def test_a_thousand_readings_of_one_moment_do_not_collapse_the_interval():
-    low, median, high = followed("wear", np.full(1000, 30.0), np.full(1000, 0.85), 0.001).outlook().system.life_hours
+    low, median, high = followed("wear", np.full(1000, 30.0), np.full(1000, 0.85), 0.001).prognosis().system.life_hours
     assert median == pytest.approx(70, rel=0.02)
     assert high - low > 6
 
@@ -65,26 +65,26 @@ def test_the_intervals_hold_nine_lives_in_ten():
         course = 1 - speed * hours / 200 + np.cumsum(chance.normal(0, 0.01 * np.sqrt(speed / 100), len(hours)))
         life = hours[np.argmax(course < 0.5)] - 0.5
         times = hours[: int(life / 2)][::4]
-        ledger = followed(
+        wear = followed(
             "wear", times, course[times - 1] + chance.normal(0, 0.01, len(times)), 0.01, LINEAR.replace("2048", "256")
         )
-        low, _, high = ledger.outlook().system.life_hours
+        low, _, high = wear.prognosis().system.life_hours
         held.append(low <= life - times[-1] <= high)
     assert 0.84 <= np.mean(held) <= 0.97
 
 
 def test_a_part_beyond_every_trajectory_is_flagged_and_still_gets_a_life_from_its_data():
     times = np.linspace(0.1, 1, 10)
-    ledger = followed("wear", times, 1 - times / 4, 0.01)
-    assert ledger.posterior.unfitted == {0}
-    assert ledger.outlook().system.life_hours[1] == pytest.approx(1, rel=0.15)
+    wear = followed("wear", times, 1 - times / 4, 0.01)
+    assert wear.posterior.unfitted == {0}
+    assert wear.prognosis().system.life_hours[1] == pytest.approx(1, rel=0.15)
 
 
 def test_one_wild_reading_changes_little():
     times = np.arange(1, 31.0)
     values = 1 - times / 200
     spoilt = np.where(times == 30, 0.2, values)
-    lives = [followed("vibration", times, series, 0).outlook().system.life_hours[1] for series in (values, spoilt)]
+    lives = [followed("vibration", times, series, 0).prognosis().system.life_hours[1] for series in (values, spoilt)]
     assert lives[1] == pytest.approx(lives[0], rel=0.3)
 
 
@@ -96,29 +96,29 @@ def test_an_unmeasured_factor_is_inferred_and_passed_on():
             ("dry", ""),
         ]
     )
-    ledger = Ledger(table_from(text), 4)
-    ledger.advance(20, {})
-    before = ledger.outlook().parts["dry"]
+    wear = WearState(table_from(text), 4)
+    wear.advance(20, {})
+    before = wear.prognosis().parts["dry"]
     for name in "ab":
-        ledger.apply(Measurement(name, "wear", 1 - 0.1 * np.exp(0.6), 0.01))
+        wear.apply(Measurement(name, "wear", 1 - 0.1 * np.exp(0.6), 0.01))
     # Two witnesses of log speed 0.6, each with scatter 0.2 and a reading error of about 0.055.
     precision = 2 * 0.4**2 / (0.2**2 + 0.055**2)
     damp = 1.5 * precision / (1 + precision)
-    assert ledger.posterior.inferred["damp"] == pytest.approx(damp, abs=0.08)
-    assert ledger.outlook().parts["c"].life_hours[1] == pytest.approx(100 * np.exp(-0.4 * damp) - 20, rel=0.07)
-    assert (ledger.outlook().parts["dry"], ledger.basis("c")) == (before, "prior")
+    assert wear.posterior.inferred["damp"] == pytest.approx(damp, abs=0.08)
+    assert wear.prognosis().parts["c"].life_hours[1] == pytest.approx(100 * np.exp(-0.4 * damp) - 20, rel=0.07)
+    assert (wear.prognosis().parts["dry"], wear.basis("c")) == (before, "prior")
 
 
 def test_a_snapshot_restores_everything():
-    ledger = Ledger(shipped_table(), 4)
+    wear = WearState(shipped_table(), 4)
     for pack in "aba":
-        ledger.apply(Service("pack", "battery", 5, pack))
+        wear.apply(Service("pack", "battery", 5, pack))
         for flight in range(30):
-            ledger.advance(1, {})
-            ledger.apply(Measurement("battery", "resistance_ohm", 0.02 * (1 + flight / 40), 0.001))
-    ledger.apply(Service("failed", "esc.3"))
-    copy = ledger.resized(4)
-    for each in (ledger, copy):
+            wear.advance(1, {})
+            wear.apply(Measurement("battery", "resistance_ohm", 0.02 * (1 + flight / 40), 0.001))
+    wear.apply(Service("failed", "esc.3"))
+    copy = wear.resized(4)
+    for each in (wear, copy):
         each.apply(Service("pack", "battery", 0, "b"))
-    assert copy.outlook() == ledger.outlook()
+    assert copy.prognosis() == wear.prognosis()
     assert (copy.hours_on("battery"), copy.basis("battery")) == (pytest.approx(35), "measured")

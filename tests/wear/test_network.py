@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from edge_agent._wear.ledger import Ledger
+from edge_agent._prognostics.wear import WearState
 from tests.support.models import table_from
 
 LIVES = {"a": 100, "b": 130, "c": 160}
@@ -26,10 +26,10 @@ def state_chances(name, hours):
     return [working, alive - working, 1 - alive]
 
 
-def outlook(text, hours, motors=4):
-    ledger = Ledger(table_from(f"draws = 4096\n{text}"), motors)
-    ledger.advance(hours, {})
-    return ledger.outlook()
+def prognosis(text, hours, motors=4):
+    wear = WearState(table_from(f"draws = 4096\n{text}"), motors)
+    wear.advance(hours, {})
+    return wear.prognosis()
 
 
 TABLE = """[system]
@@ -62,26 +62,26 @@ def enumerated(alive, hours):
 def test_reliability_matches_enumeration(system):
     for hours in (95, 125, 150):
         expected = enumerated(SYSTEMS[system], hours)
-        assert outlook(parts() + system, hours).system.reliability == pytest.approx(expected, abs=3e-4)
+        assert prognosis(parts() + system, hours).system.reliability == pytest.approx(expected, abs=3e-4)
 
 
 @pytest.mark.parametrize("system", SYSTEMS)
 def test_life_is_conditional_on_having_survived(system):
     now = enumerated(SYSTEMS[system], 100)
-    for hours, share in zip(outlook(parts() + system, 100).system.life_hours, (0.95, 0.5, 0.05), strict=True):
+    for hours, share in zip(prognosis(parts() + system, 100).system.life_hours, (0.95, 0.5, 0.05), strict=True):
         assert enumerated(SYSTEMS[system], 100 + hours) / now == pytest.approx(share, abs=0.025)
 
 
 def test_three_states():
-    part = outlook(parts(), 60).parts["a"]
+    part = prognosis(parts(), 60).parts["a"]
     working, degraded, _ = state_chances("a", 60)
     assert (part.working, part.reliability) == pytest.approx((working, working + degraded), abs=1e-4)
-    assert [outlook(parts(), hours).parts["a"].state for hours in (10, 60, 110)] == ["ok", "degraded", "critical"]
+    assert [prognosis(parts(), hours).parts["a"].state for hours in (10, 60, 110)] == ["ok", "degraded", "critical"]
 
 
 def test_a_shared_factor_keeps_its_dependence():
     factor = "[factors.load]\nprior = { lognormal = [1, 0.5] }\nlimits = [0, 20]\n"
-    result = outlook(factor + parts('terms = [{ shape = "power", factor = "load", r = 1 }]'), 100)
+    result = prognosis(factor + parts('terms = [{ shape = "power", factor = "load", r = 1 }]'), 100)
     load = np.random.default_rng(0).lognormal(0, 0.5, 400_000)
     alive = np.array([stats.norm(0, 0.1).cdf(1 - 100 * load / life) for life in LIVES.values()])
     assert result.system.reliability == pytest.approx(alive.prod(axis=0).mean(), abs=0.003)
@@ -91,7 +91,7 @@ def test_a_shared_factor_keeps_its_dependence():
 def test_parts_on_different_arms_age_independently():
     text = "[components.arm]\nper_motor = true\n[components.arm.mechanisms.wear]\n"
     text += "life_hours = 100\nscatter = 0.3\nfailed = 0.5"
-    result = outlook(text, 80, motors=6)
+    result = prognosis(text, 80, motors=6)
     one = stats.norm.sf(np.log(0.8) / 0.3)
     assert list(result.parts) == [f"arm.{motor}" for motor in range(1, 7)]
     assert result.system.reliability == pytest.approx(one**6, abs=0.02)

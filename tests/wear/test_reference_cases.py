@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from edge_agent._wear.ledger import Ledger
-from edge_agent._wear.signals import Level
+from edge_agent._prognostics.signals import Level
+from edge_agent._prognostics.wear import WearState
 from precompute_server._build.curves import selections
 from tests.support import ROOT, run
 from tests.support.models import ELECTROMIGRATION, table_from
@@ -18,26 +18,26 @@ SHARP = ELECTROMIGRATION.replace("{ normal = [0.7, 0.1] }", "0.7")
 
 
 def aged(text, *steps):
-    ledger = Ledger(table_from(text), 4)
+    wear = WearState(table_from(text), 4)
     for hours, stress in steps:
-        ledger.advance(hours, stress)
-    return ledger
+        wear.advance(hours, stress)
+    return wear
 
 
-def life(ledger, stress):
-    return ledger.engine.outlook(ledger.exposure, ledger.bank.rates(stress)).system.life_hours
+def life(wear, stress):
+    return wear.predictor.prognosis(wear.exposure, wear.bank.rates(stress)).system.life_hours
 
 
 def test_condition_with_uncertain_stress():
-    ledger = aged(ELECTROMIGRATION, (100, {}))
-    condition = ledger.bank.condition(ledger.exposure)
+    wear = aged(ELECTROMIGRATION, (100, {}))
+    condition = wear.bank.condition(wear.exposure)
     assert condition.mean() == pytest.approx(0.9392, abs=1e-4)
     assert condition.std() == pytest.approx(0.0062, abs=1e-4)
 
 
 @pytest.mark.parametrize(("hours", "reliability"), [(100, 0.9915), (150, 0.8237), (170, 0.5060), (200, 0.0473)])
 def test_reliability(hours, reliability):
-    assert aged(ELECTROMIGRATION, (hours, {})).outlook().system.reliability == pytest.approx(reliability, abs=5e-4)
+    assert aged(ELECTROMIGRATION, (hours, {})).prognosis().system.reliability == pytest.approx(reliability, abs=5e-4)
 
 
 def test_life_percentiles():
@@ -50,9 +50,9 @@ def test_time_to_a_sharp_threshold():
 
 
 def test_a_change_of_stress_carries_exposure_over():
-    ledger = aged(SHARP, (50, FIRST), (30, SECOND))
-    assert ledger.bank.condition(ledger.exposure).mean() == pytest.approx(0.95913, abs=1e-5)
-    assert life(ledger, FIRST)[1] == pytest.approx(82.74, abs=0.01)
+    wear = aged(SHARP, (50, FIRST), (30, SECOND))
+    assert wear.bank.condition(wear.exposure).mean() == pytest.approx(0.95913, abs=1e-5)
+    assert life(wear, FIRST)[1] == pytest.approx(82.74, abs=0.01)
 
 
 def test_the_clock_does_not_restart_as_in_equation_5_2():

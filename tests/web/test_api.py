@@ -4,8 +4,8 @@ import time
 import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
-from edge_agent._messages import encode, topic
 from edge_agent._mqtt.broker import parse_broker
+from edge_agent._schema.codec import encode, topic
 from edge_agent._table.file import load_bytes
 from firmware_bridge import InputError
 from precompute_server._fleet.reader import Vehicle
@@ -44,11 +44,11 @@ def hear(station, messages):
 @pytest.fixture
 def client(station):
     """With one vehicle, whose bearing has failed."""
-    monitor = new_monitor(live=True)
-    monitor.feed(simulated(Fault("bearing", 30, 2, 0.3)))
-    messages = [message for message in monitor.drain().messages if message.topic != "health"]
-    status = {"online": True, "version": "0", "table": monitor.health()["table"], "takes_updates": True}
-    return hear(station, [*messages, ("status", status), ("health", monitor.health())])
+    pipeline = new_monitor(live=True)
+    pipeline.feed(simulated(Fault("bearing", 30, 2, 0.3)))
+    messages = [message for message in pipeline.drain().messages if message.topic != "health"]
+    status = {"online": True, "version": "0", "table": pipeline.health()["table"], "takes_updates": True}
+    return hear(station, [*messages, ("status", status), ("health", pipeline.health())])
 
 
 @pytest.mark.parametrize(

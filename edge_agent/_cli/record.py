@@ -1,0 +1,37 @@
+"""`edge-agent record`: note maintenance, whether or not the agent is running."""
+
+import argparse
+from contextlib import closing
+from pathlib import Path
+
+from edge_agent._cli.options import add_table_and_config
+from edge_agent._config import read_config
+from edge_agent._daemon.control_socket import ask_running_agent
+from edge_agent._pipeline.records import add_record, record_fields
+from edge_agent._store.lock import locked
+from edge_agent._store.opening import open_checkpointer, plain_errors
+from edge_agent._store.state import State
+from edge_agent._table.file import load
+from firmware_bridge._errors import InputError
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_record(parser)
+    parser.add_argument("--state", required=True, type=Path, metavar="DIR")
+    add_table_and_config(parser)
+
+
+def run(arguments: argparse.Namespace) -> None:
+    fields, folder = record_fields(arguments), arguments.state
+    if reply := ask_running_agent(folder, fields):
+        if "error" in reply:
+            raise InputError(reply["error"])
+        print(reply["done"])
+        return
+    table, config = load(arguments.table), read_config(arguments.config)
+    with locked(folder), plain_errors(folder), closing(State(folder)) as state:
+        checkpointer = open_checkpointer(state, folder, table, bool(arguments.table), config, live=True)
+        sentence = checkpointer.pipeline.record(fields)
+        checkpointer.collect()
+        checkpointer.save_everything()
+    print(sentence)

@@ -1,0 +1,125 @@
+"""A maintenance record, as typed on the vehicle or ordered from the ground: what it may say, and what it means."""
+
+import argparse
+from typing import Any, NamedTuple
+
+from edge_agent._prognostics.bank import TrajectoryBank
+from edge_agent._prognostics.history import BATTERY, Entry, Measurement, Service, unpack_entry
+from edge_agent._schema.codec import VEHICLE_ID
+from firmware_bridge._errors import InputError
+from firmware_bridge._intake import Section, printable, suggest
+
+ACTIONS = ("replaced", "failed", "inspected", "pack")
+NO_ID = "none"
+_MAX_HOURS = 1e6
+_DEFAULT_SD_SHARE = 0.05
+
+
+class Record(NamedTuple):
+    action: str
+    part: str
+    hours: float = 0.0
+    pack: str | None = None
+    mechanism: str | None = None
+    value: float | None = None
+    sd: float | None = None
+    note: str = ""
+    past: list[Any] | None = None
+    """From the ground only: the pack's whole life, as packed entries."""
+    as_of: float = 0.0
+    """The vehicle's flight hours that `past` is complete up to."""
+
+    def entries(self) -> list[Entry]:
+        if self.action == "inspected":
+            measured = self.mechanism is not None and self.value is not None
+            return [Measurement(self.part, self.mechanism or "", self.value or 0.0, self.sd or 0.0)] if measured else []
+        past = None if self.past is None else tuple(map(unpack_entry, self.past))
+        return [Service(self.action, self.part, self.hours, self.pack, past)]  # type: ignore[arg-type]
+
+    def evidence(self) -> dict[str, Any]:
+        """The fields of its `service` event. The ground can rebuild the record from them."""
+        fields = {
+            name: value
+            for name, value in self._asdict().items()
+            if value not in (None, "") and name not in ("past", "as_of")
+        }
+        return fields | ({} if self.past is None else {"history_from_ground": True})
+
+    def sentence(self) -> str:
+        worn = f", with {self.hours:g} h on it" if self.hours else ""
+        reading = f": {self.mechanism} is at {self.value:g}" if self.value is not None else ""
+        said = {
+            "replaced": f"The {self.part} was replaced{worn}",
+            "failed": f"The {self.part} has failed",
+            "inspected": f"The {self.part} was inspected{reading}",
+            "pack": f"Pack {self.pack} was fitted{worn}" if self.pack else "A pack with no id was fitted",
+        }[self.action]
+        if self.past is not None:
+            said = f"The history of pack {self.pack} came from the ground"
+        return f"{said}. {self.note}".strip()
+
+
+def add_record(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("action", choices=ACTIONS)
+    parser.add_argument("subject", metavar="PART|PACK", help=f"as in rotor.2; for `pack`, its id or `{NO_ID}`")
+    parser.add_argument("--hours", type=float, metavar="H", help="already on the part that is fitted")
+    parser.add_argument("--mechanism", metavar="NAME", help="whose critical parameter was measured")
+    parser.add_argument("--value", type=float, metavar="X", help="what the inspection measured")
+    parser.add_argument("--sd", type=float, metavar="X", help="its standard deviation; default: 5 %% of the new value")
+    parser.add_argument("--note", metavar="TEXT")
+
+
+def record_fields(arguments: argparse.Namespace) -> dict[str, Any]:
+    fields = {name: getattr(arguments, name) for name in ("action", "hours", "mechanism", "value", "sd", "note")}
+    fields["pack" if arguments.action == "pack" else "part"] = arguments.subject
+    return {name: value for name, value in fields.items() if value is not None}
+
+
+def read_record(fields: dict[str, Any], bank: TrajectoryBank | None) -> Record:
+    """Without a bank, names are taken on trust. Raises InputError."""
+    section = Section("record", "", fields)
+    action = section.choice("action", ACTIONS)
+    extras = {
+        "replaced": ["hours"],
+        "failed": [],
+        "inspected": ["mechanism", "value", "sd"],
+        "pack": ["hours", "pack", "past", "as_of"],
+    }
+    for key in fields.keys() - {"action", "part", "note", *extras[action]}:
+        raise section.error(key, f"does not go with `{action}`; leave it out")
+    part = BATTERY if action == "pack" else section.text("part")
+    if not VEHICLE_ID.fullmatch(part) or (bank and part not in bank.parts):
+        raise section.error(
+            "part", f"there is no {printable(part, 60)!r}; {suggest(part, bank.parts if bank else ['rotor.1'])}"
+        )
+    record = Record(
+        action, part, section.number("hours", 0, 0, _MAX_HOURS), note=printable(section.text("note", ""), 200)
+    )
+    if action == "pack":
+        return _with_pack(record, section)
+    return _with_reading(record, section, bank) if fields.keys() & set(extras["inspected"]) else record
+
+
+def _with_pack(record: Record, section: Section) -> Record:
+    pack = section.text("pack", NO_ID)
+    if not VEHICLE_ID.fullmatch(pack):
+        raise section.error("pack", "give an id of up to 64 letters, digits, dots, dashes and underscores")
+    record = record._replace(pack=None if pack == NO_ID else pack, past=section.values.get("past"))
+    record = record._replace(as_of=section.number("as_of", 0))
+    try:
+        record.entries()
+    except (TypeError, ValueError, LookupError, AttributeError):
+        raise InputError("record: the pack's history is malformed; upgrade the agent") from None
+    return record
+
+
+def _with_reading(record: Record, section: Section, bank: TrajectoryBank | None) -> Record:
+    value = section.number("value", low=-1e12, high=1e12)
+    sd = section.positive("sd") if "sd" in section else None
+    if bank is None:
+        return record._replace(mechanism=section.values.get("mechanism"), value=value, sd=sd)
+    mechanisms = {row.mechanism.name: row.mechanism for row in bank.rows[bank.parts[record.part]]}
+    name = section.choice("mechanism", mechanisms, next(iter(mechanisms)))
+    return record._replace(
+        mechanism=name, value=value, sd=sd or _DEFAULT_SD_SHARE * float(mechanisms[name].start.mean())
+    )

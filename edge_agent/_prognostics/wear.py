@@ -1,0 +1,217 @@
+"""The wear that a vehicle's history adds up to under one table."""
+
+import functools
+import math
+from typing import Any
+
+import numpy as np
+
+from edge_agent._prognostics.bank import shuffled
+from edge_agent._prognostics.history import BATTERY, Entry, Measurement, Service
+from edge_agent._prognostics.matching import Matcher
+from edge_agent._prognostics.posterior import Posterior
+from edge_agent._prognostics.predictor import Predictor, Prognosis
+from edge_agent._prognostics.signals import Levels, Segment
+from edge_agent._table.records import SYSTEM, Floats, Table
+
+MAX_PACKS = 128
+# Life is projected at the wear rate of recent flying, so that it does not leap with every climb.
+_USAGE_MEMORY_HOURS = 5.0
+_USAGE_PRIOR_HOURS = 0.1
+_FEWEST_FLIGHTS_SHARE = 1 / 6  # Assumed: a vehicle rotates through one to six packs.
+_BROKEN = 1e12
+
+
+class WearState:
+    """A fold over history: the same entries in the same order always give the same ledger."""
+
+    def __init__(self, table: Table, motor_count: int) -> None:
+        self.predictor = Predictor(table, motor_count)
+        self.bank = self.predictor.bank
+        self.expected_rates = self.bank.rates({})
+        self.exposure: Floats = np.zeros_like(self.expected_rates)
+        self.usage_rates = self.expected_rates.copy()
+        self.flight_hours = 0.0
+        self.fitted_at: dict[str, float] = {}
+        """The vehicle's flight hours at which each part would have been new."""
+        self.failed: set[str] = set()
+        self.pack: str | None = None
+        """None: whichever pack is fitted, of which nothing is known. "": one pack throughout, as in a profile."""
+        self.beyond_table: set[str] = set()
+        """Gauges that have been outside the table's limits, where wear was undercounted."""
+        self.matchers: dict[int, Matcher] = {}
+        self._shelf: dict[str, dict[str, Any]] = {}
+        self._usage_hours = _USAGE_PRIOR_HOURS
+        self._posterior: Posterior | None = None
+        self._prognosis: Prognosis | None = None
+
+    def apply(self, entry: Entry) -> None:
+        if isinstance(entry, Segment):
+            self.fly(entry)
+            return
+        self._posterior = self._prognosis = None
+        if entry.part not in self.bank.parts:
+            return
+        if isinstance(entry, Measurement):
+            self._measure(entry)
+        elif entry.action == "failed":
+            self.failed.add(entry.part)
+        elif entry.action == "replaced":
+            self._renew(entry.part, entry.hours)
+        elif entry.action == "pack":
+            self._swap_pack(entry)
+
+    def fly(self, segment: Segment) -> Floats:
+        """Returns the segment's wear rates."""
+        return self.advance(segment.seconds / 3600, self.bank.stress(segment.levels))
+
+    def advance(self, hours: float, stress: Levels) -> Floats:
+        rates = self.bank.rates(stress)
+        self.exposure += rates * hours
+        self.flight_hours += hours
+        self._usage_hours = self._usage_hours * math.exp(-hours / _USAGE_MEMORY_HOURS) + hours
+        self.usage_rates += (rates - self.usage_rates) * (hours / self._usage_hours)
+        self.beyond_table |= self.bank.beyond_limits(stress)
+        self._prognosis = None
+        return rates
+
+    @property
+    def posterior(self) -> Posterior:
+        if self._posterior is None:
+            self._posterior = Posterior(self.predictor, self.exposure, self.matchers)
+        return self._posterior
+
+    def matched_exposure(self) -> Floats:
+        """For the posterior's engine."""
+        exposure = self.posterior.take(self.exposure).copy()
+        if self.pack is None and (rows := self.bank.parts.get(BATTERY)):
+            # Some pack from a rotation: it has flown a share of these hours, and is retired once it is degraded.
+            share, age = _rotation(exposure.shape[1])
+            exposure[rows] = np.minimum(exposure[rows] * share, age * self.posterior.predictor.bank.limit[0, rows])
+        for part in self.failed:
+            exposure[self.bank.parts[part]] = _BROKEN
+        return exposure
+
+    def prognosis(self, rates: Floats | None = None) -> Prognosis:
+        """At the usual rates unless others are given. Inference then runs only when something has changed."""
+        if rates is not None:
+            return self.posterior.predictor.prognosis(self.matched_exposure(), self.posterior.take(rates))
+        if self._prognosis is None:
+            self._prognosis = self.prognosis(self.usage_rates)
+        return self._prognosis
+
+    def risk(self, hours: float) -> float:
+        """The chance of failing within the next hours of the usual flying, given that the vehicle works now."""
+        later = self.matched_exposure() + self.posterior.take(self.usage_rates) * hours
+        now, then = self.prognosis().system.reliability, self.posterior.predictor.chances(later)[SYSTEM][1].mean()
+        return min(max(1 - float(then) / now, 0.0), 1.0) if now > 1e-9 else 1.0
+
+    def rows_of(self, part: str) -> range:
+        return range(len(self.bank.rows))[self.bank.parts[part]]
+
+    def basis(self, part: str) -> str:
+        if not self.posterior.measured.isdisjoint(self.rows_of(part)):
+            return "measured"
+        return "fleet" if any(self.bank.rows[row].mechanism.learnt for row in self.rows_of(part)) else "prior"
+
+    def hours_on(self, part: str) -> float | None:
+        return None if part == BATTERY and self.pack is None else self.flight_hours - self.fitted_at.get(part, 0.0)
+
+    def resized(self, motor_count: int) -> "WearState":
+        wear = WearState(self.bank.table, motor_count)
+        wear.restore(self.snapshot())
+        return wear
+
+    def snapshot(self) -> dict[str, Any]:
+        """A shortcut past the history so far. It is good for this table alone."""
+        return {
+            "table": self.bank.table.digest,
+            "flight_hours": self.flight_hours,
+            "usage_hours": self._usage_hours,
+            "usage": {row.name: _blob(rates) for row, rates in zip(self.bank.rows, self.usage_rates, strict=True)},
+            "beyond_table": sorted(self.beyond_table),
+            "parts": {part: self._put_away(part) for part in self.bank.parts},
+            "pack": self.pack,
+            "shelf": dict(self._shelf),
+        }
+
+    def restore(self, snapshot: dict[str, Any]) -> None:
+        self.flight_hours, self._usage_hours = snapshot["flight_hours"], snapshot["usage_hours"]
+        self.beyond_table, self.pack, self._shelf = (
+            set(snapshot["beyond_table"]),
+            snapshot["pack"],
+            dict(snapshot["shelf"]),
+        )
+        for index, row in enumerate(self.bank.rows):
+            if row.name in snapshot["usage"]:
+                self.usage_rates[index] = np.frombuffer(snapshot["usage"][row.name], "<f8")
+        for part in self.bank.parts.keys() & snapshot["parts"].keys():
+            self._fit(part, snapshot["parts"][part])
+        self._posterior = self._prognosis = None
+
+    def _measure(self, measurement: Measurement) -> None:
+        part, name, value, sd = measurement
+        for row in self.rows_of(part):
+            mechanism = self.bank.rows[row].mechanism
+            inspection = name == mechanism.name
+            # Readings from packs with no id are not one pack's course.
+            if (inspection or (name == mechanism.indicator and value > 0)) and self.hours_on(part) is not None:
+                matcher = self.matchers.get(row) or self.matchers.setdefault(row, Matcher(self.bank, row))
+                (matcher.inspect if inspection else matcher.indicate)(self.exposure[row], value, sd)
+
+    def _renew(self, part: str, hours: float) -> None:
+        self.exposure[self.bank.parts[part]] = self.expected_rates[self.bank.parts[part]] * hours
+        self.fitted_at[part] = self.flight_hours - hours
+        self.failed.discard(part)
+        for row in self.rows_of(part):
+            self.matchers.pop(row, None)
+        motor = self.bank.rows[self.rows_of(part)[0]].motor
+        for row, matcher in self.matchers.items():
+            if motor and self.bank.rows[row].motor == motor:
+                matcher.forget_zero()
+
+    def _swap_pack(self, service: Service) -> None:
+        self._shelf[self.pack or ""] = self._put_away(BATTERY)
+        known = self._shelf.pop(service.pack or "", None)
+        if len(self._shelf) > MAX_PACKS:
+            del self._shelf[next(iter(self._shelf))]
+        self.pack = service.pack
+        if known and service.past is None:
+            self._fit(BATTERY, known)
+            return
+        self._renew(BATTERY, service.hours)
+        rows = self.bank.parts[BATTERY]
+        for entry in service.past or ():
+            if isinstance(entry, Segment):
+                self.exposure[rows] += self.bank.rates(self.bank.stress(entry.levels))[rows] * entry.seconds / 3600
+                self.fitted_at[BATTERY] -= entry.seconds / 3600
+            elif entry.part == BATTERY and not (isinstance(entry, Service) and entry.action == "pack"):
+                self.apply(entry)
+
+    def _put_away(self, part: str) -> dict[str, Any]:
+        return {
+            "exposure": _blob(self.exposure[self.bank.parts[part]]),
+            "hours": self.flight_hours - self.fitted_at.get(part, 0.0),
+            "failed": part in self.failed,
+            "matchers": [self.matchers[row].snapshot() if row in self.matchers else None for row in self.rows_of(part)],
+        }
+
+    def _fit(self, part: str, kept: dict[str, Any]) -> None:
+        self.exposure[self.bank.parts[part]] = np.frombuffer(kept["exposure"], "<f8").reshape(len(kept["matchers"]), -1)
+        self.fitted_at[part] = self.flight_hours - kept["hours"]
+        (self.failed.add if kept["failed"] else self.failed.discard)(part)
+        for row, snapshot in zip(self.rows_of(part), kept["matchers"], strict=True):
+            self.matchers.pop(row, None)
+            if snapshot:
+                self.matchers[row] = Matcher(self.bank, row).restore(snapshot)
+
+
+@functools.cache
+def _rotation(count: int) -> tuple[Floats, Floats]:
+    """For each draw, a pack's share of the flights, and how far it is on its way to retirement."""
+    share, age = ((shuffled(count, name) + 0.5) / count for name in ("share", "age"))
+    return _FEWEST_FLIGHTS_SHARE**share, age
+
+
+def _blob(values: Floats) -> bytes:
+    return values.astype("<f8").tobytes()

@@ -1,0 +1,1 @@
+"""The messages that the agent publishes: their types, their encodings, and their text for a terminal."""

@@ -1,0 +1,105 @@
+"""One live MAVLink conversation, without I/O: bytes and the host's time in, samples and bytes out."""
+
+from firmware_bridge._normalise.hearing import Hearing
+from firmware_bridge._normalise.live_clock import LiveClock
+from firmware_bridge._options import BridgeOptions
+from firmware_bridge._protocols.mavlink import messages as m
+from firmware_bridge._protocols.mavlink.framing import Framer, encode
+from firmware_bridge._protocols.mavlink.requests import HEARTBEAT, ParameterReader, RateKeeper, Request, status_text
+from firmware_bridge._protocols.mavlink.translator import Translator
+from firmware_bridge._samples import Sample
+
+_OUR_COMPONENT = 191  # MAV_COMP_ID_ONBOARD_COMPUTER, in the vehicle's own system.
+_HEARTBEAT_LOST_S = 5.0
+_RESTING_VOLTAGE = 64  # In ArduPilot's BATT_OPTIONS.
+
+
+class MavlinkSession:
+    def __init__(self, baud: int, options: BridgeOptions) -> None:
+        self.framer = Framer()
+        self._baud = baud
+        self._clock = LiveClock()
+        self._translator = Translator(options, self._retime)
+        self._host_s = self._t = 0.0
+        self._sequence = 0
+        self._texts: list[Request] = []
+        self.connected(0.0)
+
+    def connected(self, host_s: float) -> None:
+        # A reopened port may be another device, which stray bytes could command: stay quiet until it speaks.
+        self._talking = False
+        self.framer.pending = b""
+        self._hearing = Hearing(host_s)
+        self._heartbeat_s = self._beat_due_s = host_s
+        self._ask_afresh(host_s)
+
+    def now(self, host_s: float) -> float:
+        return self._clock.now(host_s)
+
+    def receive(self, host_s: float, data: bytes) -> list[Sample]:
+        self._hearing.note_bytes(host_s)
+        self._host_s = host_s
+        self._t = self._clock.now(host_s)
+        translator, reboots = self._translator, self._translator.reboots
+        samples: list[Sample] = []
+        for message in self.framer.feed(data):
+            self._hearing.understood_s = host_s
+            samples += translator.translate(self._t, message)
+            if message[1:3] == translator.sender:
+                self._rates.heard[message[0]] += 1
+                if message[0] == m.HEARTBEAT:
+                    self._hear_heartbeat(host_s)
+        if translator.reboots != reboots:
+            self._ask_afresh(host_s)
+        return samples
+
+    def say(self, severity: int, text: str) -> None:
+        """A broadcast, which the autopilot passes on to the pilot's ground station."""
+        self._texts = [*self._texts[-3:], status_text(severity, text)]
+
+    def to_send(self, host_s: float) -> bytes:
+        target, airframe = self._translator.sender, self._translator.airframe
+        if target is None or not self._talking or host_s - self._heartbeat_s > _HEARTBEAT_LOST_S:
+            return b""
+        requests = self._rates.requests(host_s, target, airframe) + self._parameters.requests(host_s, target, airframe)
+        requests, self._texts = self._texts + requests, []
+        if host_s >= self._beat_due_s:
+            self._beat_due_s = host_s + 1.0
+            requests.insert(0, HEARTBEAT)
+        # PX4 changes to MAVLink 2, which its ESC messages need, when it first hears it.
+        version = 2 if self.framer.heard_v2 or airframe.autopilot == "px4" else 1
+        first, self._sequence = self._sequence, (self._sequence + len(requests)) % 256
+        sender = (target[0], _OUR_COMPONENT)
+        return b"".join(encode(*request, sender, n, version) for n, request in enumerate(requests, first))
+
+    def problems(self, host_s: float) -> dict[str, str]:
+        if self._hearing.is_silent(host_s):
+            return {"silent": "Nothing is arriving. Check the autopilot's power, the wiring and the port's protocol."}
+        if self._hearing.is_noise:
+            return {
+                "noise": f"Bytes are arriving, but they are not MAVLink. Check the baud rate (now {self._baud}; 57600, "
+                "115200 and 921600 are usual) and the port's protocol."
+            }
+        if self._hearing.understood_s - self._heartbeat_s > _HEARTBEAT_LOST_S:
+            return {"no_heartbeat": "MAVLink is arriving, but not from the autopilot. Check its power and the routing."}
+        problems = dict(self._rates.problems)
+        if int(self._translator.airframe.parameters.get("BATT_OPTIONS", 0)) & _RESTING_VOLTAGE:
+            problems["resting_voltage"] = (
+                "The autopilot reports an estimated resting voltage, which hides a weak battery. "
+                "Clear bit 6 of BATT_OPTIONS."
+            )
+        return problems
+
+    def _retime(self, boot_s: float, rebooted: bool) -> float:
+        self._t = self._clock.follow(self._host_s, boot_s, rebooted)
+        return self._t
+
+    def _hear_heartbeat(self, host_s: float) -> None:
+        if not self._talking or host_s - self._heartbeat_s > _HEARTBEAT_LOST_S:
+            self._ask_afresh(host_s)
+        self._talking, self._heartbeat_s = True, host_s
+
+    def _ask_afresh(self, host_s: float) -> None:
+        """Rates live in the autopilot's RAM, so they are gone after anything that may have been a restart."""
+        self._rates = RateKeeper(host_s, self._baud)
+        self._parameters = ParameterReader(host_s, self._translator.airframe)

@@ -1,0 +1,42 @@
+"""`ground-station fit`."""
+
+import argparse
+import json
+import math
+from pathlib import Path
+
+from edge_agent._cli.options import add_json
+from edge_agent._store.files import write_atomically
+from firmware_bridge._errors import InputError
+from precompute_server._fit.fitting import fit_courses
+from precompute_server._fit.readings import read_courses
+from precompute_server._fit.report import describe, summarise
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("history", type=Path, metavar="HISTORY.csv", help="columns: unit, time, value")
+    parser.add_argument("--threshold", required=True, type=float, metavar="X", help="the value that ends a life")
+    parser.add_argument("--predict", type=Path, metavar="UNITS.csv", help="the readings so far of units in service")
+    parser.add_argument("-o", "--output", type=Path, metavar="TABLE.sqlite", help="keep the table")
+    add_json(parser)
+
+
+def run(arguments: argparse.Namespace) -> None:
+    output: Path | None = arguments.output
+    if not math.isfinite(arguments.threshold):
+        raise InputError(f"--threshold: {arguments.threshold} is not a level; give a number")
+    if output and any(path and output.resolve() == path.resolve() for path in (arguments.history, arguments.predict)):
+        raise InputError(f"{output}: holds the readings; give the table another name")
+    history = read_courses(arguments.history)
+    units = read_courses(arguments.predict) if arguments.predict else {}
+    try:
+        fit = fit_courses(list(history.values()), arguments.threshold)
+    except ValueError as error:
+        raise InputError(f"{arguments.history}: {error}") from None
+    summary = summarise(fit, units)
+    if output:
+        try:
+            write_atomically(output, fit.data)
+        except OSError as error:
+            raise InputError(f"{output}: {error.strerror}; choose a place that can be written") from None
+    print(json.dumps(summary) if arguments.json else describe(summary))

@@ -1,0 +1,58 @@
+"""`ground-station report`: flight logs in, one HTML page out."""
+
+import argparse
+import json
+import sys
+from pathlib import Path
+
+from edge_agent._cli.options import add_json, add_table_and_config
+from edge_agent._config import read_config
+from edge_agent._replay import find_logs
+from edge_agent._store.files import write_atomically
+from edge_agent._table.file import load
+from firmware_bridge._errors import InputError
+from firmware_bridge._intake import printable
+from precompute_server._report.gather import gather
+from precompute_server._report.render import render
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("logs", nargs="+", type=Path, metavar="LOG", help=".tlog, .bin, .ulg or CSV files, or folders")
+    parser.add_argument(
+        "-o", "--output", type=Path, default=Path("report.html"), metavar="FILE", help="default: %(default)s"
+    )
+    add_table_and_config(parser)
+    add_json(parser)
+
+
+def run(arguments: argparse.Namespace) -> None:
+    table, config, output = load(arguments.table), read_config(arguments.config), arguments.output
+    _check_output(output)
+    logs = [log for log in find_logs(arguments.logs, config) if log.named or log.path.resolve() != output.resolve()]
+    try:
+        report = gather(logs, table, config, _progress)
+    finally:
+        _progress("")
+    page = render(report).encode("utf-8", "replace")
+    try:
+        write_atomically(output, page)
+    except OSError as error:
+        raise InputError(f"{output}: {error.strerror}; give another place with -o") from error
+    if arguments.json:
+        print(json.dumps({"output": str(output), **report}))
+    else:
+        for line in (report["verdict"]["sentence"], report["verdict"]["detail"], f"Open {output} in a browser."):
+            print(printable(line, 600))
+
+
+def _check_output(output: Path) -> None:
+    """Before the slow part. `-o *.bin` is an easy slip, and must not cost a log."""
+    if output.is_dir() or not output.parent.is_dir():
+        raise InputError(f"{output}: cannot be written; give -o a file name in a folder that exists")
+    if output.is_file() and output.stat().st_size and output.suffix.lower() not in (".html", ".htm"):
+        raise InputError(f"{output}: exists and is not a report; give -o a name that ends in .html")
+
+
+def _progress(text: str) -> None:
+    if sys.stderr.isatty():
+        print(f"\r\x1b[K{text}", end="", file=sys.stderr, flush=True)

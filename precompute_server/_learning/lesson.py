@@ -1,0 +1,157 @@
+"""Learn a table from fleet history, and check it on parts that it has not seen."""
+
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from edge_agent._table.file import from_bytes, to_bytes
+from edge_agent._table.records import Factor, Floats, Mechanism, Table
+from firmware_bridge._errors import InputError
+from firmware_bridge._intake import printable
+from precompute_server._fleet.history import History
+from precompute_server._learning.explain import Verdict, accident_rate, explain, table_chances
+from precompute_server._learning.findings import FEWEST_PARTS, describe, is_informed
+from precompute_server._learning.likelihood import Course
+from precompute_server._learning.lives import Life, lives_by_component
+from precompute_server._learning.redraw import redrawn
+from precompute_server._learning.sampler import MAX_STEPS
+from precompute_server._parallel import Mapper
+
+_FOLDS = 3
+_STANDARD_ERRORS = 1.645  # One-sided, 95 %.
+
+
+@dataclass(frozen=True)
+class Lesson:
+    findings: list[dict[str, Any]]
+    table: Table | None
+    """None if nothing may be shipped."""
+    validation: dict[str, Any]
+    """The mean log-likelihood of `parts` held-out parts under the `new` and the `incumbent` table."""
+    better: bool
+
+
+class _Model(NamedTuple):
+    """What a table says about one component."""
+
+    mechanisms: list[Mechanism]
+    factors: dict[str, Factor]
+
+
+class _Job(NamedTuple):
+    lives: list[Life]
+    prior: _Model
+    incumbent: _Model
+    max_steps: int
+
+
+class _Result(NamedTuple):
+    findings: list[dict[str, Any]]
+    learnt: dict[str, Mechanism]
+    scores: Floats
+    """[new or incumbent, life]."""
+
+
+def learn(
+    histories: list[History],
+    prior: Table,
+    incumbent: Table | None = None,
+    mapper: Mapper = map,
+    max_steps: int = MAX_STEPS,
+) -> Lesson:
+    """The same input gives the same lesson. Raises InputError if `prior` was itself learnt."""
+    if any(mechanism.learnt for mechanism in prior.mechanisms):
+        raise InputError(
+            f"table {printable(prior.name)}: was itself learnt, so its data would count twice;"
+            " give the table that was built from the model"
+        )
+    jobs = [
+        _Job(lives, _model(prior, prior, name), _model(incumbent or prior, prior, name), max_steps)
+        for name, lives in lives_by_component(histories, prior).items()
+        if lives
+    ]
+    results: list[_Result] = list(mapper(_run, jobs))
+    findings = [finding for result in results for finding in result.findings]
+    learnt = {(m.component, m.name): m for result in results for m in result.learnt.values()}
+    validation = _compare(np.hstack([np.empty((2, 0)), *(result.scores for result in results)]))
+    if not learnt:
+        return Lesson(findings, None, validation, False)
+    mechanisms = tuple(learnt.get((m.component, m.name), m) for m in prior.mechanisms)
+    notes = {**prior.notes, "learning": {"prior": prior.digest, "findings": findings}}
+    table = from_bytes(to_bytes(replace(prior, mechanisms=mechanisms, notes=notes)), "the learnt table")
+    better = validation["parts"] >= FEWEST_PARTS and validation["gain"] > _STANDARD_ERRORS * validation["gain_error"]
+    return Lesson(findings, table, validation, better)
+
+
+def _model(table: Table, prior: Table, component: str) -> _Model:
+    """The prior stands in for whatever the table lacks."""
+    own = {m.name: m for m in table.mechanisms if m.component == component}
+    names = [m.name for m in prior.mechanisms if m.component == component]
+    if not own.keys() >= set(names):
+        return _model(prior, prior, component)
+    return _Model([own[name] for name in names], {factor.name: factor for factor in table.factors})
+
+
+def _run(job: _Job) -> _Result:
+    # These matrices are small: on a busy machine BLAS threads make this many times slower, and they change rounding.
+    with threadpool_limits(1):
+        return _learn_component(job)
+
+
+def _learn_component(job: _Job) -> _Result:
+    verdicts = explain([Course(mechanism, job.prior.factors, job.lives) for mechanism in job.prior.mechanisms])
+    findings, learnt = [], {}
+    for verdict in verdicts:
+        extras = verdict.mix() if is_informed(verdict) else {}
+        chains = {extra: verdict.populations[extra].chain(job.max_steps) for extra in extras}
+        findings.append(describe(verdict, chains))
+        if findings[-1]["shipped"]:
+            learnt[verdict.course.mechanism.name] = redrawn(verdict, {e: chain.draws for e, chain in chains.items()})
+    differs = learnt or any(mechanism.learnt for mechanism in job.incumbent.mechanisms)
+    scores = _cross_validate(job, verdicts, set(learnt)) if differs and len(job.lives) >= _FOLDS else np.empty((2, 0))
+    return _Result(findings, learnt, scores)
+
+
+def _cross_validate(job: _Job, verdicts: list[Verdict], shipped: set[str]) -> Floats:
+    """Each third of the parts is scored by mechanisms that were redrawn from the other two."""
+    courses = [verdict.course for verdict in verdicts]
+    only = {verdict.course.mechanism.name: verdict.mix() for verdict in verdicts}
+
+    def restricted(model: _Model, chosen: list[int]) -> list[Course]:
+        return [
+            Course(mechanism, model.factors, [job.lives[i] for i in chosen], [course.readings[i] for i in chosen])
+            for mechanism, course in zip(model.mechanisms, courses, strict=True)
+        ]
+
+    scores, everyone = np.empty((2, len(job.lives))), range(len(job.lives))
+    for fold in range(_FOLDS):
+        held_out, rest = [i for i in everyone if i % _FOLDS == fold], [i for i in everyone if i % _FOLDS != fold]
+        mechanisms = [
+            redrawn(verdict, {extra: verdict.populations[extra].grid_draws(4000) for extra in verdict.mix()})
+            if verdict.course.mechanism.name in shipped
+            else verdict.course.mechanism
+            for verdict in explain(restricted(job.prior, rest), only)
+        ]
+        for row, model in enumerate([job.prior._replace(mechanisms=mechanisms), job.incumbent]):
+            scores[row, held_out] = _score(restricted(model, held_out), accident_rate(courses))
+    return scores
+
+
+def _score(courses: list[Course], accidents: float) -> Floats:
+    """The log-likelihood of each life's measurements and of how it ended."""
+    survived, broke, scale = np.array([table_chances(course) for course in courses]).swapaxes(0, 1)
+    hazard = np.where([life.failed for life in courses[0].lives], (broke / survived).sum(axis=0) + accidents, 1.0)
+    score: Floats = (np.log(survived) + scale).sum(axis=0) + np.log(hazard)
+    return score
+
+
+def _compare(scores: Floats) -> dict[str, Any]:
+    parts = scores.shape[1]
+    if not parts:
+        return {"parts": 0, "new": None, "incumbent": None, "gain": None, "gain_error": None}
+    gains = scores[0] - scores[1]
+    figures = (*scores.mean(axis=1), gains.mean(), gains.std(ddof=1) / np.sqrt(parts))
+    names = ("new", "incumbent", "gain", "gain_error")
+    return {"parts": parts} | {name: round(float(figure), 4) for name, figure in zip(names, figures, strict=True)}
