@@ -6,9 +6,9 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from edge_agent._diagnosis.dmatrix import DMatrix
-from precompute_server._diagnose.network import Evidence, Network
-from precompute_server._diagnose.posterior import infer
-from precompute_server._diagnose.report import report
+from precompute_server._reliability.ctbn.network import Evidence, Network
+from precompute_server._reliability.ctbn.posterior import infer
+from precompute_server._reliability.ctbn.report import report
 
 SIZE = 50
 

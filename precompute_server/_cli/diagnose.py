@@ -11,10 +11,10 @@ from threadpoolctl import threadpool_limits
 from edge_agent._cli.options import add_json
 from firmware_bridge._errors import InputError
 from firmware_bridge._intake import printable
-from precompute_server._diagnose.effects import read_effects
-from precompute_server._diagnose.posterior import SAMPLES, infer
-from precompute_server._diagnose.reader import MAX_HOURS, read_evidence, read_network
-from precompute_server._diagnose.report import matrices, report
+from precompute_server._reliability.ctbn.effects import read_effects
+from precompute_server._reliability.ctbn.posterior import SAMPLES, infer
+from precompute_server._reliability.ctbn.reader import MAX_HOURS, read_evidence, read_network
+from precompute_server._reliability.ctbn.report import matrices, report
 
 _LEAST_SAMPLES, _MOST_SAMPLES = 100, 200_000
 

@@ -1,1 +1,1 @@
-"""Reliability from mixed evidence: priors, cases, tests at every level, and the fleet's own flights."""
+"""Reliability of any system: fault trees and Bayesian networks, from priors, tests, cases and flights; and `ctbn`."""

@@ -12,8 +12,8 @@ from scipy.special import expit, softmax
 
 from edge_agent._table.records import Floats
 from firmware_bridge._errors import InputError
-from precompute_server._diagnose.exact import IMPOSSIBLE
-from precompute_server._diagnose.network import Cases, Evidence, Network, held, knots, leaving_rate
+from precompute_server._reliability.ctbn.exact import IMPOSSIBLE
+from precompute_server._reliability.ctbn.network import Evidence, FaultStates, Network, held, knots, leaving_rate
 
 ISLANDS = 16
 _TINY = 1e-30
@@ -24,29 +24,29 @@ _GROWTH, _LARGEST_STEP = 1.35, 0.05
 
 def sample(
     network: Network, faults: list[int], evidence: list[Evidence], at_hours: float, samples: int
-) -> tuple[Cases, Floats]:
+) -> tuple[FaultStates, Floats]:
     """Weighted cases of the faults, and the standard error of each fault's probability."""
     size = max(2, samples // ISLANDS)
-    swarm = _Swarm(network, faults, evidence, at_hours, size * ISLANDS)
+    particles = _Particles(network, faults, evidence, at_hours, size * ISLANDS)
     island_logs = np.zeros(ISLANDS)
-    swarm.move(0.0)
-    for before, power in pairwise(swarm.powers()):
-        logs = (power - before) * swarm.likelihood(swarm.silent, slice(None)).sum(axis=0).reshape(ISLANDS, size)
+    particles.move(0.0)
+    for before, power in pairwise(particles.powers()):
+        logs = (power - before) * particles.likelihood(particles.silent, slice(None)).sum(axis=0).reshape(ISLANDS, size)
         top = logs.max(axis=1)
         totals = np.exp(logs - top[:, None]).cumsum(axis=1)
         island_logs += top + np.log(totals[:, -1])
-        marks = (np.arange(size) + swarm.random.random((ISLANDS, 1))) / size * totals[:, -1:]
+        marks = (np.arange(size) + particles.random.random((ISLANDS, 1))) / size * totals[:, -1:]
         chosen = [island * size + totals[island].searchsorted(marks[island]) for island in range(ISLANDS)]
-        swarm.paths = np.take(swarm.paths, np.concatenate(chosen), axis=2)
-        swarm.move(power)
-    if not swarm.possible():
+        particles.paths = np.take(particles.paths, np.concatenate(chosen), axis=2)
+        particles.move(power)
+    if not particles.possible():
         raise InputError(IMPOSSIBLE)
     shares = softmax(island_logs)
-    present = swarm.paths[:, swarm.times.index(at_hours)].T.astype(float)
+    present = particles.paths[:, particles.times.index(at_hours)].T.astype(float)
     means = present.reshape(ISLANDS, size, -1).mean(axis=1)
     # The unweighted spread stays honest when one island takes nearly all the weight.
     error = np.sqrt((means.var(axis=0, ddof=1) + 1 / size**2) * (shares @ shares))
-    return Cases(faults, present, np.repeat(shares / size, size)), error
+    return FaultStates(faults, present, np.repeat(shares / size, size)), error
 
 
 def _grid(network: Network, faults: list[int], evidence: list[Evidence], at_hours: float) -> list[float]:
@@ -57,7 +57,7 @@ def _grid(network: Network, faults: list[int], evidence: list[Evidence], at_hour
     return sorted(set(times))
 
 
-class _Swarm:
+class _Particles:
     """`paths` is [fault, knot, particle]. `silent` is [reading, particle]: the logarithm of equation 4."""
 
     def __init__(self, network: Network, faults: list[int], evidence: list[Evidence], at: float, count: int) -> None:

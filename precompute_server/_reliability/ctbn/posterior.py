@@ -7,9 +7,9 @@ from itertools import pairwise
 import numpy as np
 
 from edge_agent._table.records import Floats
-from precompute_server._diagnose.exact import solve
-from precompute_server._diagnose.network import Cases, Evidence, Network
-from precompute_server._diagnose.sampling import sample
+from precompute_server._reliability.ctbn.exact import solve
+from precompute_server._reliability.ctbn.network import Evidence, FaultStates, Network
+from precompute_server._reliability.ctbn.sampling import sample
 
 SAMPLES = 4000
 # Limits in bits of state, each worth seconds at most: all tests tracked, a matrix exponential, one vector.
@@ -25,7 +25,7 @@ _FEW_SAMPLES = 200
 @dataclass
 class Posterior:
     errors: Floats
-    parts: list[Cases] = field(default_factory=list)
+    parts: list[FaultStates] = field(default_factory=list)
     lagging: dict[int, float] = field(default_factory=dict)
     """The chance of failing, for the tests whose own state was followed."""
     effective_samples: float | None = None
@@ -37,11 +37,11 @@ class Posterior:
             chances[part.faults] = part.weights @ part.present
         return chances.clip(0, 1)
 
-    def joint(self, faults: list[int]) -> tuple[Cases, bool]:
+    def joint(self, faults: list[int]) -> tuple[FaultStates, bool]:
         """Cases of these faults, in any order, and whether there were so many that they had to be drawn."""
         parts = [_marginal(part, faults) for part in self.parts if set(part.faults) & set(faults)]
         if not parts:
-            return Cases([], np.zeros((1, 0)), np.ones(1)), False
+            return FaultStates([], np.zeros((1, 0)), np.ones(1)), False
         sizes = [len(part.weights) for part in parts]
         drawn = math.prod(sizes) > _JOINT_CASES
         picks = [] if drawn else list(np.indices(sizes).reshape(len(sizes), -1))
@@ -55,7 +55,7 @@ class Posterior:
                 weights /= proposal[picks[number]]
             weights *= part.weights[picks[number]]
         present = np.hstack([part.present[pick] for part, pick in zip(parts, picks, strict=True)])
-        return Cases([fault for part in parts for fault in part.faults], present, weights / weights.sum()), drawn
+        return FaultStates([fault for part in parts for fault in part.faults], present, weights / weights.sum()), drawn
 
 
 def infer(network: Network, evidence: list[Evidence], at_hours: float, samples: int = SAMPLES) -> Posterior:
@@ -92,7 +92,7 @@ def infer(network: Network, evidence: list[Evidence], at_hours: float, samples: 
     return posterior
 
 
-def _add_sampled(posterior: Posterior, cases: Cases, errors: Floats) -> None:
+def _add_sampled(posterior: Posterior, cases: FaultStates, errors: Floats) -> None:
     posterior.parts.append(cases)
     posterior.errors[cases.faults] = errors
     # As many independent draws would give the worst of the errors for an even chance.
@@ -123,10 +123,10 @@ def _components(network: Network, tests: set[int]) -> list[tuple[list[int], set[
     return parts
 
 
-def _marginal(part: Cases, faults: list[int]) -> Cases:
+def _marginal(part: FaultStates, faults: list[int]) -> FaultStates:
     columns = [column for column, fault in enumerate(part.faults) if fault in faults]
     present = part.present[:, columns]
     packed = np.ascontiguousarray(np.packbits(present > 0, axis=1))
     _, first, inverse = np.unique(packed.view(f"V{packed.shape[1]}").ravel(), return_index=True, return_inverse=True)
     weights = np.bincount(inverse, part.weights).astype(float)
-    return Cases([part.faults[column] for column in columns], present[first], weights)
+    return FaultStates([part.faults[column] for column in columns], present[first], weights)

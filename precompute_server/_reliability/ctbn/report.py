@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 
 from edge_agent._diagnosis.dmatrix import information
-from precompute_server._diagnose.effects import Gate, effect_chances
-from precompute_server._diagnose.network import Evidence, Network, all_cases, held, leaving_rate
-from precompute_server._diagnose.posterior import Posterior
+from precompute_server._reliability.ctbn.effects import Gate, effect_chances
+from precompute_server._reliability.ctbn.network import Evidence, Network, all_states, held, leaving_rate
+from precompute_server._reliability.ctbn.posterior import Posterior
 
 _LEAST_BITS = 1e-6
 _LISTED_PARENTS = 10
@@ -55,7 +55,7 @@ def matrices(network: Network) -> dict[str, list[dict[str, Any]]]:
     for test, name in enumerate(network.matrix.tests):
         parents = network.parents(test)
         count = len(parents)
-        cases = all_cases(count) if count <= _LISTED_PARENTS else np.eye(count + 1, count, -1)
+        cases = all_states(count) if count <= _LISTED_PARENTS else np.eye(count + 1, count, -1)
         for case, chance in zip(cases, network.fail_chance(parents, cases, test), strict=True):
             given = [names[parents[column]] for column in np.flatnonzero(case)]
             matrix = _matrix(*leaving_rate(np.array([1 - chance, chance]), network.response_hours[test]))

@@ -21,7 +21,7 @@ class Evidence(NamedTuple):
     end_hours: float
 
 
-class Cases(NamedTuple):
+class FaultStates(NamedTuple):
     """A joint distribution of some of the faults."""
 
     faults: list[int]
@@ -71,7 +71,7 @@ def leaving_rate(chance: Floats, response_hours: float | Floats) -> Floats:
     return rate
 
 
-def all_cases(bits: int) -> Floats:
+def all_states(bits: int) -> Floats:
     """Every row of zeros and ones, in counting order."""
     return (np.arange(1 << bits)[:, None] >> np.arange(bits)[::-1] & 1).astype(float)
 

@@ -8,11 +8,11 @@ from scipy.linalg import expm
 
 from edge_agent._diagnosis.dmatrix import DMatrix
 from precompute_server._cli import main
-from precompute_server._diagnose.exact import solve
-from precompute_server._diagnose.network import Evidence, Network
-from precompute_server._diagnose.posterior import infer
-from precompute_server._diagnose.report import report
-from precompute_server._diagnose.sampling import sample
+from precompute_server._reliability.ctbn.exact import solve
+from precompute_server._reliability.ctbn.network import Evidence, Network
+from precompute_server._reliability.ctbn.posterior import infer
+from precompute_server._reliability.ctbn.report import report
+from precompute_server._reliability.ctbn.sampling import sample
 from tests.support import ROOT
 
 SIMPLE, SYNTHETIC = (ROOT / f"tests/cases/{name}.csv" for name in ("simple", "synthetic"))

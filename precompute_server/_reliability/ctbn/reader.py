@@ -9,7 +9,7 @@ from edge_agent._diagnosis.dmatrix import DMatrix
 from edge_agent._table.records import Floats
 from firmware_bridge._errors import InputError
 from firmware_bridge._intake import Row, Sheet, column_key, open_sheet, printable, suggest
-from precompute_server._diagnose.network import Evidence, Network
+from precompute_server._reliability.ctbn.network import Evidence, Network
 
 MAX_HOURS = 1e7
 _MAX_NAMES = 500

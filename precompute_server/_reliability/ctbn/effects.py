@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from firmware_bridge._intake import Section, printable, read_toml, suggest
-from precompute_server._diagnose.posterior import Posterior
+from precompute_server._reliability.ctbn.posterior import Posterior
 
 
 class Gate(NamedTuple):

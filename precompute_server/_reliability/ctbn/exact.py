@@ -11,15 +11,23 @@ from scipy.special import logsumexp
 
 from edge_agent._table.records import Floats
 from firmware_bridge._errors import InputError
-from precompute_server._diagnose.exponential import log_expm
-from precompute_server._diagnose.network import Cases, Evidence, Network, all_cases, held, knots, leaving_rate
+from precompute_server._reliability.ctbn.log_expm import log_expm
+from precompute_server._reliability.ctbn.network import (
+    Evidence,
+    FaultStates,
+    Network,
+    all_states,
+    held,
+    knots,
+    leaving_rate,
+)
 
 IMPOSSIBLE = "--evidence: these results cannot happen in this model; check them, or allow false alarms and non-detects"
 
 
 def solve(
     network: Network, faults: list[int], tracked: list[int], evidence: list[Evidence], at_hours: float
-) -> tuple[Cases, dict[int, float]]:
+) -> tuple[FaultStates, dict[int, float]]:
     """The faults' joint posterior, and each tracked test's chance of failing."""
     with np.errstate(divide="ignore"):
         chain = _Chain(network, faults, tracked, evidence)
@@ -37,14 +45,14 @@ def solve(
         raise InputError(IMPOSSIBLE)
     weights = np.exp(joint - joint.max())
     weights /= weights.sum()
-    cases = Cases(faults, all_cases(len(faults)), weights.reshape(1 << len(faults), -1).sum(axis=1))
+    cases = FaultStates(faults, all_states(len(faults)), weights.reshape(1 << len(faults), -1).sum(axis=1))
     return cases, {test: float(weights @ chain.shows[test]) for test in tracked}
 
 
 class _Chain:
     def __init__(self, network: Network, faults: list[int], tracked: list[int], evidence: list[Evidence]) -> None:
         self.network, self.faults, self.evidence = network, faults, evidence
-        states = all_cases(len(faults) + len(tracked))
+        states = all_states(len(faults) + len(tracked))
         self.present = states[:, : len(faults)]
         self.shows = dict(zip(tracked, states[:, len(faults) :].T, strict=True))
         tests = {*tracked, *(seen.test for seen in evidence)}
