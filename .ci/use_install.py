@@ -90,7 +90,7 @@ def check_demo() -> None:
         await_port(port)
         linked = re.findall(r'(?:src|href)="([^"#]+)"', fetch(port, "/").decode())
         check(linked and all(fetch(port, path) for path in linked), "the page and what it links to are served")
-        static = [path.name for path in (INSTALLED / "_web/static").iterdir()]
+        static = [path.name for path in (INSTALLED / "_views/page/static").iterdir()]
         check(static and all(fetch(port, f"static/{name}") for name in static), "every static file is served")
         vehicles = []
         while len(vehicles) < 3 and demo.poll() is None:
@@ -102,8 +102,8 @@ def check_demo() -> None:
 
 
 def check_ground() -> None:
-    from precompute_server._simulator.scenario import Airframe, Fault, Flight
-    from precompute_server._simulator.tlog import write_tlog
+    from precompute_server._simulation.scenario import Airframe, Fault, Flight
+    from precompute_server._simulation.tlog import write_tlog
 
     write_tlog(LOG, Airframe(seed=3), Flight(seed=1, duration_s=45, faults=(Fault("dead_motor", onset_s=30, motor=2),)))
     check_demo()

@@ -19,8 +19,8 @@ from edge_agent._prognostics.wear import WearState
 from edge_agent._table.file import load
 from firmware_bridge._logs import read_log
 from firmware_bridge._samples import Escs, Motion, Outputs, Sample, Status, Vehicle
-from precompute_server._simulator.scenario import Airframe, Flight, Telemetry
-from precompute_server._simulator.tlog import write_tlog
+from precompute_server._simulation.scenario import Airframe, Flight, Telemetry
+from precompute_server._simulation.tlog import write_tlog
 
 FLIGHTS = Path(__file__).resolve().parents[2] / "shared/flights"
 # The component that must be named, and the seconds allowed.

@@ -11,7 +11,7 @@ from collections import Counter
 from benchmarks.detection import fly, shipped_table
 from edge_agent._diagnosis.causes import table_diagnoser
 from edge_agent._prognostics.wear import WearState
-from precompute_server._simulator.scenario import Airframe, Fault
+from precompute_server._simulation.scenario import Airframe, Fault
 from tests.support.simulated import simulated
 
 # The simulator's fault and its range of sizes, by the cause that should be named.

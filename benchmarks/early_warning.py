@@ -20,7 +20,7 @@ from edge_agent._detectors.trajectory import check_matching
 from edge_agent._prognostics.history import Measurement
 from edge_agent._prognostics.wear import WearState
 from edge_agent._table.records import Table
-from precompute_server._build.builder import build_table
+from precompute_server._model.builder import build_table
 from precompute_server._model.reader import read_model
 
 MODEL = Path(__file__).resolve().parents[1] / "examples" / "electromigration.toml"

@@ -7,15 +7,15 @@ from pathlib import Path
 from typing import NamedTuple
 
 from edge_agent._mqtt.broker import Broker
+from precompute_server._feedback.retraining import Retrainer, RetrainingOptions
 from precompute_server._fleet.server import Server
-from precompute_server._loop.teacher import Teacher, Teaching
-from precompute_server._updates.distributor import Distributor
+from precompute_server._releases.distributor import Distributor
 
 
 class Station(NamedTuple):
     server: Server
     distributor: Distributor
-    teaching: Teaching
+    retraining: RetrainingOptions
 
 
 @contextmanager
@@ -33,13 +33,13 @@ def running(station: Station) -> Iterator[Station]:
 
 @contextmanager
 def open_station(
-    broker: Broker, folder: Path, secret: bytes | None, teaching: Teaching, only: Sequence[str] = ()
+    broker: Broker, folder: Path, secret: bytes | None, retraining: RetrainingOptions, only: Sequence[str] = ()
 ) -> Iterator[Station]:
     """`only` names the vehicles to serve; empty for all."""
     with (
         closing(Server(broker, folder, secret, only)) as server,
         closing(Distributor(folder, server.connection, secret)) as distributor,
-        closing(Teacher(folder, distributor, teaching)) as teacher,
+        closing(Retrainer(folder, distributor, retraining)) as retrainer,
     ):
-        server.plugins += [distributor, teacher]
-        yield Station(server, distributor, teaching)
+        server.plugins += [distributor, retrainer]
+        yield Station(server, distributor, retraining)

@@ -13,7 +13,7 @@ from pathlib import Path
 from benchmarks.speed import Line, proc_field, running_cpu_s
 from edge_agent._schema.codec import decode, encode, topic
 from precompute_server._fleet.reader import Fleet
-from precompute_server._simulator.scenario import Fault
+from precompute_server._simulation.scenario import Fault
 from tests.support import command, wait_for
 from tests.support.broker import Mosquitto, Subscriber
 from tests.support.flying import new_monitor, outcome, warnings

@@ -14,8 +14,8 @@ from pymavlink.dialects.v20 import ardupilotmega
 from benchmarks.speed import MIB, Line, proc_field, running_cpu_s
 from edge_agent._pipeline.health import compact
 from edge_agent._schema.codec import decode, encode
-from precompute_server._simulator.scenario import Airframe, Flight
-from precompute_server._simulator.tlog import write_tlog
+from precompute_server._simulation.scenario import Airframe, Flight
+from precompute_server._simulation.tlog import write_tlog
 from tests.support import wait_for
 from tests.support.broker import Mosquitto, Subscriber
 from tests.support.daemon import Daemon, tlog_frames

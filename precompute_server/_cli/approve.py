@@ -8,8 +8,8 @@ from pathlib import Path
 from edge_agent._cli.options import add_json
 from firmware_bridge._errors import InputError
 from firmware_bridge._intake import printable
+from precompute_server._feedback.proposals import Proposals
 from precompute_server._fleet.reader import reading
-from precompute_server._loop.proposals import Proposals
 
 _SHOWN = 10
 

@@ -8,8 +8,8 @@ from edge_agent._cli.options import add_json
 from edge_agent._store.files import write_atomically
 from edge_agent._table.file import from_bytes, to_bytes
 from firmware_bridge._errors import InputError
-from precompute_server._build.builder import build_table
-from precompute_server._build.cache import Cache, default_folder
+from precompute_server._model.builder import build_table
+from precompute_server._model.cache import Cache, default_folder
 from precompute_server._model.reader import read_model
 
 

@@ -24,6 +24,6 @@ def run(arguments: argparse.Namespace) -> None:
     if os.name != "posix":
         raise RotorwatchError("the demo needs a pseudo-terminal; run it on Linux, macOS or WSL")
     # Imported here so that --help needs neither the broker nor the simulator.
-    from precompute_server._demo.session import run_demo
+    from precompute_server._simulation.demo.session import run_demo
 
     run_demo(arguments.seconds, arguments.broker, arguments.port, browser=not arguments.no_browser)

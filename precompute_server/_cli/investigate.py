@@ -9,10 +9,10 @@ from edge_agent._schema.text import describe_diagnosis
 from edge_agent._table.file import load_bytes
 from firmware_bridge._errors import InputError
 from firmware_bridge._intake import printable
-from precompute_server._fleet.bench import follow_up
-from precompute_server._fleet.checks import mapping
+from precompute_server._feedback.tables import find_table
 from precompute_server._fleet.reader import reading
-from precompute_server._fleet.shelf import find_table
+from precompute_server._fleet.troubleshooting import follow_up
+from precompute_server._fleet.validation import mapping
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -10,8 +10,8 @@ from pathlib import Path
 from edge_agent._updates.signing import PUBLIC, SECRET, key_text, public_key, read_key
 from edge_agent._updates.wire import ROTATE_KEY, Order
 from firmware_bridge._errors import InputError
-from precompute_server._updates.courier import add_delivery, chosen_vehicles, conclude, courier_for
-from precompute_server._updates.releases import next_number, sign
+from precompute_server._releases.manifests import next_number, sign
+from precompute_server._releases.sender import add_delivery, chosen_vehicles, conclude, sender_for
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -46,14 +46,16 @@ def _rotate(arguments: argparse.Namespace, secret_path: Path, public_path: Path)
     vehicles, old = chosen_vehicles(arguments), read_key(arguments.rotate_from, SECRET)
     if not arguments.broker:
         raise InputError("--rotate-from: the vehicles have to be told; add --broker URL")
-    with courier_for(arguments, vehicles) as courier:
+    with sender_for(arguments, vehicles) as sender:
         new = read_key(secret_path, SECRET) if secret_path.exists() else _generate(secret_path, public_path)
         if new == old:
             raise InputError(f"{secret_path}: is the old key; give -o a new name")
         number, body = next_number(time.time(), []), {"action": ROTATE_KEY, "key": public_key(new)}
         name = f"rotate-{number}"
-        letters = {vehicle: (f"in/order/{name}", sign(Order(vehicle, number, name, body), old)) for vehicle in vehicles}
-        results = courier.deliver(letters, arguments.wait)
+        deliveries = {
+            vehicle: (f"in/order/{name}", sign(Order(vehicle, number, name, body), old)) for vehicle in vehicles
+        }
+        results = sender.deliver(deliveries, arguments.wait)
     conclude(results, arguments.json, key=str(secret_path), public_key=str(public_path))
 
 

@@ -8,12 +8,12 @@ from edge_agent._cli.options import add_json
 from edge_agent._table.file import load_bytes
 from firmware_bridge._errors import InputError
 from firmware_bridge._intake import printable, suggest
-from precompute_server._fleet.checks import mapping
+from precompute_server._feedback.tables import find_table
 from precompute_server._fleet.history import read_history, unseen_hours, with_pack_life
 from precompute_server._fleet.reader import reading
-from precompute_server._fleet.shelf import find_table
-from precompute_server._maintenance.analysis import life_across, renewal_gains, replacement_plan, usual_stress, what_if
-from precompute_server._maintenance.text import describe
+from precompute_server._fleet.validation import mapping
+from precompute_server._planning.analysis import life_across, renewal_gains, replacement_plan, usual_stress, what_if
+from precompute_server._planning.text import describe
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -11,7 +11,7 @@ from edge_agent._schema.text import describe_health
 from edge_agent._table.file import load
 from firmware_bridge._intake import printable
 from firmware_bridge._samples import MAX_MOTORS
-from precompute_server._profile import predict, read_profile
+from precompute_server._model.profile import predict, read_profile
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -8,8 +8,8 @@ from edge_agent._updates.selftest import proven_table
 from edge_agent._updates.signing import SECRET, read_key
 from firmware_bridge._errors import InputError
 from firmware_bridge._intake import read_bytes
-from precompute_server._updates.courier import add_delivery, chosen_vehicles, conclude, courier_for
-from precompute_server._updates.releases import chunk_messages, table_manifest, trial_motors
+from precompute_server._releases.manifests import chunk_messages, table_manifest, trial_motors
+from precompute_server._releases.sender import add_delivery, chosen_vehicles, conclude, sender_for
 
 _MAX_MOTORS = 32
 
@@ -27,8 +27,8 @@ def run(arguments: argparse.Namespace) -> None:
         raise InputError(f"--motors {motors}: give a number from 1 to {_MAX_MOTORS}")
     data = read_bytes(arguments.table, MAX_BYTES)
     table = proven_table(data, trial_motors(motors), str(arguments.table))
-    with courier_for(arguments, vehicles) as courier:
-        courier.leave(chunk_messages(data))
-        manifests = [table_manifest(data, vehicle, courier.next_release(vehicle), motors) for vehicle in vehicles]
-        results = courier.release(manifests, secret, arguments.wait)
+    with sender_for(arguments, vehicles) as sender:
+        sender.leave(chunk_messages(data))
+        manifests = [table_manifest(data, vehicle, sender.next_release(vehicle), motors) for vehicle in vehicles]
+        results = sender.release(manifests, secret, arguments.wait)
     conclude(results, arguments.json, table=table.digest)

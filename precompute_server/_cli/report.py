@@ -12,8 +12,8 @@ from edge_agent._store.files import write_atomically
 from edge_agent._table.file import load
 from firmware_bridge._errors import InputError
 from firmware_bridge._intake import printable
-from precompute_server._report.gather import gather
-from precompute_server._report.render import render
+from precompute_server._views.report.gather import gather
+from precompute_server._views.report.render import render
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -4,8 +4,8 @@ import argparse
 from pathlib import Path
 
 from edge_agent._updates.signing import SECRET, read_key
-from precompute_server._updates.courier import add_delivery, chosen_vehicles, conclude, courier_for
-from precompute_server._updates.releases import previous_table, rollback_manifest
+from precompute_server._releases.manifests import previous_table, rollback_manifest
+from precompute_server._releases.sender import add_delivery, chosen_vehicles, conclude, sender_for
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -15,12 +15,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     vehicles, secret = chosen_vehicles(arguments), read_key(arguments.key, SECRET)
-    with courier_for(arguments, vehicles) as courier:
+    with sender_for(arguments, vehicles) as sender:
         manifests = []
         for vehicle in vehicles:
-            digest = previous_table(
-                vehicle, courier.heard(vehicle, "status"), courier.standing_release(vehicle, secret)
-            )
-            manifests.append(rollback_manifest(digest, vehicle, courier.next_release(vehicle)))
-        results = courier.release(manifests, secret, arguments.wait)
+            digest = previous_table(vehicle, sender.heard(vehicle, "status"), sender.standing_release(vehicle, secret))
+            manifests.append(rollback_manifest(digest, vehicle, sender.next_release(vehicle)))
+        results = sender.release(manifests, secret, arguments.wait)
     conclude(results, arguments.json)

@@ -13,11 +13,11 @@ from edge_agent._updates.signing import SECRET, read_key
 from firmware_bridge._errors import InputError
 from firmware_bridge._intake import printable
 from firmware_bridge._intake.text import open_text
+from precompute_server._feedback.retraining import RetrainingOptions
 from precompute_server._fleet.schema import FILE_NAME
-from precompute_server._loop.teacher import Teaching
 from precompute_server._parallel import add_scheduler
 from precompute_server._station import open_station
-from precompute_server._web.hosting import hosted
+from precompute_server._views.page.hosting import hosted
 
 _USUAL_PORT = 8400
 
@@ -46,9 +46,11 @@ def run(arguments: argparse.Namespace) -> None:
     secret = read_key(arguments.key, SECRET) if arguments.key else None
     if arguments.auto_push and not secret:
         raise InputError("--auto-push: tables must be signed; add --key NAME.key")
-    teaching = Teaching(load_bytes(arguments.table), arguments.auto_push, arguments.learn_every, arguments.scheduler)
+    retraining = RetrainingOptions(
+        load_bytes(arguments.table), arguments.auto_push, arguments.learn_every, arguments.scheduler
+    )
     stop = stop_on_signals()
-    with open_station(broker, arguments.state, secret, teaching) as station, ExitStack() as stack:
+    with open_station(broker, arguments.state, secret, retraining) as station, ExitStack() as stack:
         serve = partial(hosted, station, arguments.host, token=_token(arguments))
         try:
             url = stack.enter_context(serve(_USUAL_PORT if arguments.port is None else arguments.port))

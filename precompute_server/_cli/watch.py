@@ -12,9 +12,9 @@ from edge_agent._daemon.systemd import stop_on_signals
 from edge_agent._mqtt.broker import add_broker, broker_from
 from edge_agent._mqtt.connection import Connection, Received
 from edge_agent._schema.codec import VEHICLE_ID, checked_vehicle, topic
-from precompute_server._fleet.checks import LEAVES, checked, split_topic, unpack
-from precompute_server._fleet.feed import Feed
-from precompute_server._fleet.lines import describe, plain
+from precompute_server._fleet.validation import LEAVES, checked, split_topic, unpack
+from precompute_server._views.repeats import RepeatFilter
+from precompute_server._views.terminal import describe, plain
 
 _log = logging.getLogger(__name__)
 
@@ -28,20 +28,20 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> None:
     vehicle = "+" if arguments.vehicle is None else checked_vehicle(arguments.vehicle)
     broker, stop = broker_from(arguments), stop_on_signals()
-    feed, problem = Feed(0) if arguments.json else Feed(), None
+    repeats, problem = RepeatFilter(0) if arguments.json else RepeatFilter(), None
     with closing(Connection(broker, [topic(vehicle, leaf) for leaf in LEAVES])) as connection:
         connection.require()
         while not stop.is_set():
             for happening in connection.take(0.2):
                 if isinstance(happening, Received) and happening.payload:
-                    for text in _lines(happening, feed, arguments.json):
+                    for text in _lines(happening, repeats, arguments.json):
                         print(text, flush=True)
             if connection.problem != problem:
                 problem = connection.problem
                 _log.warning("%s: %s", broker, problem or "connected")
 
 
-def _lines(message: Received, feed: Feed, as_json: bool) -> Iterator[str]:
+def _lines(message: Received, repeats: RepeatFilter, as_json: bool) -> Iterator[str]:
     vehicle, leaf = split_topic(message.topic) or ("", "")
     try:
         if not VEHICLE_ID.fullmatch(vehicle):
@@ -56,7 +56,7 @@ def _lines(message: Received, feed: Feed, as_json: bool) -> Iterator[str]:
         except ValueError as error:
             _skip(message, error)
             continue
-        if not feed.is_news(vehicle, item.leaf, payload, time.monotonic()):
+        if not repeats.is_news(vehicle, item.leaf, payload, time.monotonic()):
             continue
         if as_json:
             yield json.dumps({"topic": topic(vehicle, item.leaf), "payload": payload, "retained": message.retained})

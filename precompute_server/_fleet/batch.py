@@ -7,7 +7,16 @@ from typing import NamedTuple
 
 from edge_agent._mqtt.connection import Received
 from edge_agent._schema.codec import VEHICLE_ID
-from precompute_server._fleet.checks import RECORDS, Item, Payload, RecordId, checked, record_id, split_topic, unpack
+from precompute_server._fleet.validation import (
+    RECORDS,
+    Item,
+    Payload,
+    RecordId,
+    checked,
+    record_id,
+    split_topic,
+    unpack,
+)
 
 MAX_VEHICLES = 5000
 _MAX_RECORD_BYTES = 16 << 20

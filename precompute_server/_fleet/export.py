@@ -6,8 +6,8 @@ from collections.abc import Iterable, Iterator
 from typing import Any, TextIO
 
 from firmware_bridge._intake import printable
-from precompute_server._fleet.checks import QUANTILES, Payload, mapping
 from precompute_server._fleet.reader import Fleet, Part
+from precompute_server._fleet.validation import QUANTILES, Payload, mapping
 
 _LIFE = tuple(f"rul_{key}_hours" for key in QUANTILES)
 _RECORD = ("vehicle", "id", "received", "time", "t", "history", "flight_hours")

@@ -12,8 +12,8 @@ from edge_agent._prognostics.wear import WearState
 from edge_agent._table.records import Table
 from firmware_bridge._errors import InputError
 from firmware_bridge._samples import MAX_MOTORS
-from precompute_server._fleet.checks import mapping, name, number
 from precompute_server._fleet.reader import Fleet
+from precompute_server._fleet.validation import mapping, name, number
 
 _LONGEST_SEGMENT_S = 1e4 * 3600
 _LARGEST_READING = 1e12
@@ -21,7 +21,7 @@ _FLIGHT_IN_PROGRESS_H = 1.0
 _log = logging.getLogger(__name__)
 
 
-class Chapter(NamedTuple):
+class LogbookRecord(NamedTuple):
     """One flight or one maintenance record."""
 
     vehicle: str
@@ -36,10 +36,10 @@ class Chapter(NamedTuple):
 class History(NamedTuple):
     vehicle: str
     motor_count: int
-    chapters: list[Chapter]
+    records: list[LogbookRecord]
 
     def entries(self) -> Iterator[Entry]:
-        return (entry for chapter in self.chapters for entry in chapter.entries)
+        return (entry for record in self.records for entry in record.entries)
 
     def wear(self, table: Table) -> WearState:
         wear = WearState(table, self.motor_count)
@@ -61,7 +61,7 @@ def read_history(fleet: Fleet, vehicle: str) -> History:
         hours, seq = number(payload.get("flight_hours")) or 0, number(payload.get("seq")) or 0
         return eras[str(payload.get("history"))], hours, is_service, seq
 
-    chapters, pack, motors, order = [], None, DEFAULT_MOTORS, 0.0
+    records, pack, motors, order = [], None, DEFAULT_MOTORS, 0.0
     for payload, received, is_service in sorted(flights + services, key=place):
         try:
             entries = _service_entries(payload) if is_service else _flight_entries(payload)
@@ -74,19 +74,19 @@ def read_history(fleet: Fleet, vehicle: str) -> History:
         if payload.get("motor_count") in range(1, MAX_MOTORS + 1):
             motors = int(payload["motor_count"])
         order = max(order, number(payload.get("time")) or received)
-        chapters.append(Chapter(vehicle, str(payload.get("id")), order, pack, entries))
-    return History(vehicle, motors, chapters)
+        records.append(LogbookRecord(vehicle, str(payload.get("id")), order, pack, entries))
+    return History(vehicle, motors, records)
 
 
 def with_pack_life(fleet: Fleet, history: History) -> History:
     """With a last chapter that tells the fitted pack's life on other vehicles, if it had one."""
-    pack = history.chapters[-1].pack if history.chapters else None
+    pack = history.records[-1].pack if history.records else None
     others = pack_users(fleet).get(pack or "", set()) - {history.vehicle}
     if not pack or not others:
         return history
     life = pack_lives([history, *(read_history(fleet, other) for other in sorted(others))])[pack]
-    told = Service("pack", BATTERY, pack=pack, past=tuple(entry for chapter in life for entry in chapter.entries))
-    return history._replace(chapters=[*history.chapters, history.chapters[-1]._replace(entries=[told])])
+    told = Service("pack", BATTERY, pack=pack, past=tuple(entry for record in life for entry in record.entries))
+    return history._replace(records=[*history.records, history.records[-1]._replace(entries=[told])])
 
 
 def pack_users(fleet: Fleet) -> dict[str, set[str]]:
@@ -108,15 +108,15 @@ def read_histories(fleet: Fleet) -> list[History]:
     return [read_history(fleet, vehicle.id) for vehicle in fleet.vehicles(0)]
 
 
-def pack_lives(histories: list[History]) -> dict[str, list[Chapter]]:
+def pack_lives(histories: list[History]) -> dict[str, list[LogbookRecord]]:
     """By pack id, what happened to that pack on any vehicle. Hours that it came with count at its first fitting."""
-    lives: dict[str, list[Chapter]] = {}
-    for chapter in sorted((c for history in histories for c in history.chapters), key=lambda c: c.order):
-        entries = [entry for entry in chapter.entries if isinstance(entry, Segment) or entry.part == BATTERY]
-        if chapter.pack and entries:
+    lives: dict[str, list[LogbookRecord]] = {}
+    for record in sorted((c for history in histories for c in history.records), key=lambda c: c.order):
+        entries = [entry for entry in record.entries if isinstance(entry, Segment) or entry.part == BATTERY]
+        if record.pack and entries:
             if isinstance(first := entries[0], Service) and first.action == "pack":
-                entries = [] if chapter.pack in lives else [Service("replaced", BATTERY, first.hours)]
-            lives.setdefault(chapter.pack, []).extend([chapter._replace(entries=entries)] if entries else [])
+                entries = [] if record.pack in lives else [Service("replaced", BATTERY, first.hours)]
+            lives.setdefault(record.pack, []).extend([record._replace(entries=entries)] if entries else [])
     return lives
 
 

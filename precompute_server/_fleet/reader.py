@@ -7,8 +7,8 @@ from contextlib import closing, contextmanager
 from pathlib import Path
 from typing import Any, Literal, NamedTuple
 
-from precompute_server._fleet.checks import QUANTILES, Payload, mapping, name, number
 from precompute_server._fleet.schema import open_database, store_failure
+from precompute_server._fleet.validation import QUANTILES, Payload, mapping, name, number
 
 Liveness = Literal["online", "silent", "offline"]
 FRESH_S = 10.0
@@ -94,7 +94,7 @@ class Fleet:
             found.append(Vehicle(identity, liveness(status, heard, now), heard, status, health))
         return found
 
-    def takers(self) -> dict[str, Payload]:
+    def updatable(self) -> dict[str, Payload]:
         """The status of each vehicle that takes updates."""
         query = "SELECT id, status FROM vehicles WHERE json_extract(status, '$.takes_updates') ORDER BY id"
         return {vehicle: json.loads(status) for vehicle, status in self._execute(query)}
@@ -156,7 +156,7 @@ class Fleet:
         """Changes whenever an event or a flight is stored."""
         return str(self._execute("SELECT (SELECT max(number) FROM events), max(number) FROM flights").fetchone())
 
-    def lessons(self, vehicle: str | None = None) -> int:
+    def history_count(self, vehicle: str | None = None) -> int:
         """How many flights and service records there are."""
         tests = {"flights": {"vehicle = ?": vehicle}, "events": {"vehicle = ?": vehicle, "kind = ?": "service"}}
         clauses = {table: _where(test) for table, test in tests.items()}

@@ -17,10 +17,10 @@ from edge_agent._store.lock import locked
 from edge_agent._updates.signing import seal
 from firmware_bridge._intake import printable
 from precompute_server._fleet.batch import Batch
-from precompute_server._fleet.checks import LEAVES, RecordId, mapping, number
 from precompute_server._fleet.rescue import set_aside_damaged
 from precompute_server._fleet.schema import FILE_NAME
 from precompute_server._fleet.store import Store
+from precompute_server._fleet.validation import LEAVES, RecordId, mapping, number
 
 _MAX_ACK_IDS = 1000
 _INVITE_S = 3.0
@@ -79,18 +79,18 @@ class Server:
     def step(self, wait_s: float = 0.05) -> None:
         for plugin in self.plugins[len(self._started) :]:
             self._started.append(plugin)
-            self._guard(plugin, self._start, plugin)
+            self._isolated(plugin, self._start, plugin)
         for happening in self.connection.take(wait_s):
             self._had_session |= isinstance(happening, Connected)
             if isinstance(happening, Received):
-                self._guard(self._batch, self._batch.add, happening, time.time())
+                self._isolated(self._batch, self._batch.add, happening, time.time())
             for plugin in self._started:
-                self._guard(plugin, plugin.handle, happening)
+                self._isolated(plugin, plugin.handle, happening)
         self._report()
         if (now := time.monotonic()) >= self._commit_due:
             self._commit(healths=now >= self._health_due)
         for plugin in self._started:
-            self._guard(plugin, plugin.step)
+            self._isolated(plugin, plugin.step)
 
     def close(self) -> None:
         with self._resources:
@@ -112,7 +112,7 @@ class Server:
         if self._had_session and self.connection.connected:
             plugin.handle(Connected())
 
-    def _guard(self, owner: object, action: Callable[..., None], *arguments: Any) -> None:
+    def _isolated(self, owner: object, action: Callable[..., None], *arguments: Any) -> None:
         try:
             action(*arguments)
         except Exception as error:  # No message and no plug-in may stop the fleet's events from being stored.

@@ -5,8 +5,8 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from precompute_server._fleet.batch import Accepted, Batch, Health, Key, Rejected, as_text
-from precompute_server._fleet.checks import Payload, mapping, name, number
 from precompute_server._fleet.schema import FILE_NAME, open_database, store_failure
+from precompute_server._fleet.validation import Payload, mapping, name, number
 
 MAX_REJECTED = 1000
 MAX_TREND_POINTS = 1000

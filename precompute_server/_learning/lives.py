@@ -55,8 +55,8 @@ def lives_by_component(histories: list[History], table: Table) -> dict[str, list
         }
         for component, life in _split(list(history.entries()), parts, table):
             lives[component].append(life)
-    for chapters in pack_lives(histories).values() if BATTERY in lives else ():
-        entries = [entry for chapter in chapters for entry in chapter.entries]
+    for records in pack_lives(histories).values() if BATTERY in lives else ():
+        entries = [entry for record in records for entry in record.entries]
         lives[BATTERY] += [life for _, life in _split(entries, {BATTERY: (BATTERY, None)}, table)]
     return lives
 

@@ -4,8 +4,8 @@ from bisect import bisect_right
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 
-from precompute_server._fleet.checks import Payload, mapping, name, number
 from precompute_server._fleet.reader import Fleet
+from precompute_server._fleet.validation import Payload, mapping, name, number
 
 _NOT_OURS = ("autopilot", "link", "agent")
 _ARM_PARTS = ("propeller", "rotor", "esc")

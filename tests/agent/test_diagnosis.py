@@ -9,8 +9,8 @@ from benchmarks.diagnosis import FAULTS, trial
 from edge_agent._diagnosis.causes import table_diagnoser
 from firmware_bridge import InputError
 from precompute_server._cli import main
-from precompute_server._simulator.scenario import Airframe, Fault, Flight
-from precompute_server._simulator.tlog import write_tlog
+from precompute_server._simulation.scenario import Airframe, Fault, Flight
+from precompute_server._simulation.tlog import write_tlog
 from tests.support.flying import new_monitor, outcome, warnings
 from tests.support.models import shipped_table, table_from
 from tests.support.simulated import simulated

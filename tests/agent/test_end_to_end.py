@@ -8,8 +8,8 @@ from edge_agent._config import Config
 from edge_agent._schema.codec import encode
 from edge_agent._store.checkpointer import Checkpointer
 from edge_agent._store.state import State
-from precompute_server._simulator.scenario import Airframe, Fault, Flight
-from precompute_server._simulator.tlog import write_tlog
+from precompute_server._simulation.scenario import Airframe, Fault, Flight
+from precompute_server._simulation.tlog import write_tlog
 from tests.support import run, shared, wait_for
 from tests.support.daemon import Daemon, replayed, tlog_frames
 from tests.support.flying import hover, warnings

@@ -5,7 +5,7 @@ import pytest
 from benchmarks.detection import scaled_current
 from edge_agent._cli import main
 from edge_agent._prognostics.history import Measurement
-from precompute_server._simulator.scenario import Fault
+from precompute_server._simulation.scenario import Fault
 from tests.support import run, shared, wait_for
 from tests.support.daemon import Daemon, replayed
 from tests.support.flying import hover, new_monitor, outcome, warnings

@@ -5,10 +5,10 @@ import threading
 import pytest
 
 from edge_agent._cli import main
-from precompute_server._simulator.autopilot import Autopilot
-from precompute_server._simulator.scenario import Airframe, Flight, Telemetry
-from precompute_server._simulator.terminal import Terminal
-from precompute_server._simulator.tlog import write_tlog
+from precompute_server._simulation.autopilot import Autopilot
+from precompute_server._simulation.scenario import Airframe, Flight, Telemetry
+from precompute_server._simulation.serial_port import SerialPort
+from precompute_server._simulation.tlog import write_tlog
 
 
 def hours(state, capsys):
@@ -62,16 +62,16 @@ def test_an_empty_folder_is_bad_input(tmp_path, capsys):
 
 
 def test_doctor_measures_rates_and_names_the_missing_parameters(capsys):
-    terminal = Terminal(Autopilot(Airframe(seed=1, motors=6), Flight(seed=1), Telemetry(escs="none")))
+    serial_port = SerialPort(Autopilot(Airframe(seed=1, motors=6), Flight(seed=1), Telemetry(escs="none")))
     stop = threading.Event()
-    player = threading.Thread(target=terminal.play, args=(3, stop))
+    player = threading.Thread(target=serial_port.play, args=(3, stop))
     player.start()
     try:
-        assert main(["doctor", "--source", terminal.device, "--seconds", "3", "--json"]) == 0
+        assert main(["doctor", "--source", serial_port.device, "--seconds", "3", "--json"]) == 0
     finally:
         stop.set()
         player.join()
-        terminal.close()
+        serial_port.close()
     report = json.loads(capsys.readouterr().out)
     assert (report["autopilot"], report["motor_count"]) == ("ardupilot", 6)
     assert 4 < report["rates_hz"]["outputs"] < 30

@@ -5,8 +5,8 @@ import random
 import time
 
 from firmware_bridge._samples import Environment, EscReading, Escs, Status
-from precompute_server._simulator.scenario import Airframe, Flight
-from precompute_server._simulator.tlog import write_tlog
+from precompute_server._simulation.scenario import Airframe, Flight
+from precompute_server._simulation.tlog import write_tlog
 from tests.support import wait_for
 from tests.support.daemon import Daemon, tlog_frames
 from tests.support.flying import hover, new_monitor, outcome

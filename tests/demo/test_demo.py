@@ -7,7 +7,7 @@ import tempfile
 import pytest
 
 from edge_agent._schema.codec import decode, encode, topic
-from precompute_server._demo.session import open_demo, run_demo
+from precompute_server._simulation.demo.session import open_demo, run_demo
 from tests.support import command, free_port, run, wait_for
 from tests.support.broker import Subscriber
 from tests.support.models import shipped_table

@@ -10,7 +10,7 @@ from edge_agent._pipeline.memory import Memory
 from firmware_bridge._options import BridgeOptions
 from firmware_bridge._protocols.mavlink.session import MavlinkSession
 from firmware_bridge._samples import EscReading, Escs, Motion, Outputs, Status, Text, Vehicle
-from precompute_server._simulator.scenario import Airframe, Fault
+from precompute_server._simulation.scenario import Airframe, Fault
 from tests.support.flying import hover, new_monitor, outcome, warnings
 from tests.support.simulated import simulated
 

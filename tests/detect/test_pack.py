@@ -8,8 +8,8 @@ from edge_agent._pipeline.pipeline import Pipeline
 from firmware_bridge._logs import read_log
 from firmware_bridge._options import BridgeOptions
 from firmware_bridge._samples import Battery, EscReading, Escs, Motion, Outputs, Status, Vehicle
-from precompute_server._simulator.scenario import Airframe, Fault, Flight
-from precompute_server._simulator.tlog import write_tlog
+from precompute_server._simulation.scenario import Airframe, Fault, Flight
+from precompute_server._simulation.tlog import write_tlog
 from tests.support import shared
 from tests.support.flying import new_monitor, outcome
 
@@ -57,7 +57,7 @@ def fly(*flights):
     return results
 
 
-def story(results):
+def commentary(results):
     return [[(event["kind"], event["state"]) for event in events] for events, _ in results]
 
 
@@ -79,13 +79,13 @@ def test_a_known_resistance_is_measured_at_any_rate(options):
 
 def test_high_resistance_warns_once_is_not_learnt_and_clears_in_a_normal_flight():
     results = fly(circuit(), *(circuit(0.07) for _ in range(3)), circuit())
-    assert story(results) == [[], [("pack_resistance", "raised")], [], [], [("pack_resistance", "cleared")]]
+    assert commentary(results) == [[], [("pack_resistance", "raised")], [], [], [("pack_resistance", "cleared")]]
     assert results[1][1]["value"] == pytest.approx(0.07, rel=0.05)
 
 
 def test_cold_or_another_cell_count_explains_a_high_resistance():
     results = fly(circuit(celsius=30), circuit(0.06, celsius=0), circuit(0.07, cells=12))
-    assert story(results) == [[], [], []]
+    assert commentary(results) == [[], [], []]
     assert fly(circuit(celsius=30), circuit(0.06, celsius=30))[1][0]
 
 
@@ -98,25 +98,25 @@ def test_a_step_is_found_with_or_without_current(options):
 
 def test_an_old_alarm_does_not_hide_a_new_fault():
     results = fly(circuit(), circuit(0.07), circuit(cell_v=stepped))
-    assert story(results)[2] == [("pack_resistance", "cleared"), ("pack_sag", "raised")]
+    assert commentary(results)[2] == [("pack_resistance", "cleared"), ("pack_sag", "raised")]
 
 
 def test_a_second_battery_is_named_and_its_alarm_does_not_outlive_it_for_ever():
     results = fly(circuit(cell_v=stepped, instance=1), *(circuit(seconds=35) for _ in range(5)))
     assert results[0][0][0]["subject"] == "battery 2"
-    assert story(results)[1:] == [[], [], [], [], [("pack_sag", "cleared")]]
+    assert commentary(results)[1:] == [[], [], [], [], [("pack_sag", "cleared")]]
 
 
 def test_discharge_through_the_knee_is_no_fault():
     def to_empty(t):
         return 4.2 - 0.6 * t / 240 - 0.6 * math.exp((t - 240) / 10)
 
-    assert story(fly(circuit(seconds=240, cell_v=to_empty))) == [[]]
+    assert commentary(fly(circuit(seconds=240, cell_v=to_empty))) == [[]]
 
 
 def test_a_bad_harness_is_found_against_earlier_flights():
     results = fly(circuit(), circuit(harness_ohm=0.02), circuit())
-    assert story(results) == [[], [("wiring_resistance", "raised")], [("wiring_resistance", "cleared")]]
+    assert commentary(results) == [[], [("wiring_resistance", "raised")], [("wiring_resistance", "cleared")]]
 
 
 @pytest.mark.parametrize(
@@ -141,7 +141,7 @@ def test_the_indicator_tracks_ageing(simulate):
 
 def test_sitl_high_resistance_warns_after_one_healthy_flight():
     results = fly(log("sitl/quad_healthy_aggressive_a.tlog"), log("sitl/quad_battery_highres_a.tlog"))
-    assert story(results) == [[], [("pack_resistance", "raised")]]
+    assert commentary(results) == [[], [("pack_resistance", "raised")]]
 
 
 def test_sitl_voltage_step_is_found_within_five_seconds():

@@ -8,8 +8,8 @@ from edge_agent._detectors.alarms import Finding
 from firmware_bridge._logs import read_log
 from firmware_bridge._options import BridgeOptions
 from firmware_bridge._samples import Motion, Outputs, Status, Vehicle, Vibration
-from precompute_server._simulator.scenario import Airframe, Flight
-from precompute_server._simulator.tlog import write_tlog
+from precompute_server._simulation.scenario import Airframe, Flight
+from precompute_server._simulation.tlog import write_tlog
 from tests.support import shared
 from tests.support.flying import new_monitor, outcome, warnings
 

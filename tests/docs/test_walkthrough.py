@@ -16,8 +16,8 @@ from firmware_bridge._logs import read_log
 from firmware_bridge._options import BridgeOptions
 from firmware_bridge._samples import Vehicle
 from precompute_server._fleet.reader import Fleet
-from precompute_server._simulator.scenario import Airframe, Fault, Flight
-from precompute_server._simulator.tlog import write_tlog
+from precompute_server._simulation.scenario import Airframe, Fault, Flight
+from precompute_server._simulation.tlog import write_tlog
 from tests.support import ROOT, command, program, wait_for
 from tests.support.fleet import event
 from tests.support.manual import PAGES, PROGRAMS, command_lines, snippets

@@ -13,13 +13,13 @@ from edge_agent._mqtt.broker import parse_broker
 from edge_agent._prognostics.history import pack_entry
 from edge_agent._table.file import load_bytes
 from precompute_server._cli import main
+from precompute_server._feedback.proposals import Proposals
+from precompute_server._feedback.retraining import RetrainingOptions
+from precompute_server._feedback.tables import find_table
 from precompute_server._fleet.history import read_history
 from precompute_server._fleet.reader import Fleet
-from precompute_server._fleet.shelf import find_table
-from precompute_server._loop.proposals import Proposals
-from precompute_server._loop.teacher import Teaching
 from precompute_server._station import Station, open_station
-from precompute_server._web.app import create_app
+from precompute_server._views.page.app import create_app
 from tests.support import free_port, wait_for
 from tests.support.fleet import event, health, keep, message
 
@@ -32,7 +32,7 @@ FLIGHT = {
 
 def client_of(folder, store_problem=None):
     server = Mock(folder=folder, store_problem=store_problem, connection=Mock(connected=True))
-    return create_app(Station(server, Mock(orders=list), Teaching(load_bytes())), None, False).test_client()
+    return create_app(Station(server, Mock(orders=list), RetrainingOptions(load_bytes())), None, False).test_client()
 
 
 def history_of(folder):
@@ -107,7 +107,7 @@ def test_the_api_and_the_metrics_tell_of_a_failing_store(tmp_path):
 
 def test_damaged_side_stores_are_kept_aside_and_events_are_still_stored(mosquitto, tmp_path, caplog):
     folder = tmp_path / "ground"
-    start = functools.partial(open_station, parse_broker(mosquitto.url), folder, None, Teaching(load_bytes()))
+    start = functools.partial(open_station, parse_broker(mosquitto.url), folder, None, RetrainingOptions(load_bytes()))
     with start():
         pass
     spoil(folder / "learning.sqlite")

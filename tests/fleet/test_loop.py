@@ -16,15 +16,15 @@ from edge_agent._prognostics.signals import Level, Segment
 from edge_agent._table.file import from_bytes, load_bytes, to_bytes
 from edge_agent._updates.signing import SECRET, read_key
 from precompute_server._cli import main
-from precompute_server._fleet.history import Chapter, History, read_history
+from precompute_server._feedback.extend import extend
+from precompute_server._feedback.packs import condensed
+from precompute_server._feedback.retraining import RetrainingOptions
+from precompute_server._fleet.history import History, LogbookRecord, read_history
 from precompute_server._fleet.reader import Fleet
-from precompute_server._loop.extend import extend
-from precompute_server._loop.packs import condensed
-from precompute_server._loop.teacher import Teaching
-from precompute_server._simulator.ageing import Habits, Truth, age_fleet
-from precompute_server._simulator.past import give_past
-from precompute_server._simulator.scenario import Airframe, Flight
-from precompute_server._simulator.tlog import write_tlog
+from precompute_server._simulation.ageing import Habits, Truth, age_fleet
+from precompute_server._simulation.past import give_past
+from precompute_server._simulation.scenario import Airframe, Flight
+from precompute_server._simulation.tlog import write_tlog
 from precompute_server._station import open_station, running
 from tests.support import run, wait_for
 from tests.support.daemon import Daemon
@@ -32,24 +32,24 @@ from tests.support.models import shipped_table
 
 
 def history(*entries):
-    return History("one", 4, [Chapter("one", "1", 0, None, list(entries))])
+    return History("one", 4, [LogbookRecord("one", "1", 0, None, list(entries))])
 
 
 @pytest.fixture
-def no_lessons(monkeypatch):
+def no_learning(monkeypatch):
     """The server has one worker, and learning would keep it from the job under test."""
-    monkeypatch.setattr(Fleet, "lessons", lambda _: 0)
+    monkeypatch.setattr(Fleet, "history_count", lambda _: 0)
 
 
 @contextlib.contextmanager
 def fleet_of(names, folder, broker, table=None, automatic=True):
     main(["keygen", "-o", str(folder / "fleet")])
     flags = ["--trust", folder / "fleet.pub", *(["--table", table] if table else [])]
-    teaching = Teaching(load_bytes(table), automatic, every_s=1)
+    retraining = RetrainingOptions(load_bytes(table), automatic, every_s=1)
     with contextlib.ExitStack() as stack:
         secret = read_key(folder / "fleet.key", SECRET)
         stack.enter_context(
-            running(stack.enter_context(open_station(parse_broker(broker.url), folder / "ground", secret, teaching)))
+            running(stack.enter_context(open_station(parse_broker(broker.url), folder / "ground", secret, retraining)))
         )
         for name in names:
             stack.enter_context(Daemon(broker.url, folder / name, *flags, vehicle=name))
@@ -111,7 +111,7 @@ def test_a_long_pack_history_is_condensed_without_changing_its_wear():
     flights = pack_flights(600)
     fitted = Service("pack", "battery", 0, "red")
     whole = history(fitted, *(entry for flight in flights for entry in flight)).wear(shipped_table())
-    past = condensed([Chapter("one", "", 0, "red", flight) for flight in flights])
+    past = condensed([LogbookRecord("one", "", 0, "red", flight) for flight in flights])
     carried = history(fitted._replace(past=tuple(past))).wear(shipped_table())
     rows = whole.bank.parts["battery"]
     assert len(past) <= 500

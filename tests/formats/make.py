@@ -21,10 +21,10 @@ from edge_agent._store.state import State
 from edge_agent._table.file import load
 from edge_agent._updates.signing import PUBLIC, SECRET, key_text, public_key
 from precompute_server._cli import main
+from precompute_server._feedback.proposals import Proposals
+from precompute_server._feedback.retraining import RetrainingOptions
 from precompute_server._fleet.reader import Fleet
-from precompute_server._loop.proposals import Proposals
-from precompute_server._loop.teacher import Teaching
-from precompute_server._simulator.scenario import Fault
+from precompute_server._simulation.scenario import Fault
 from precompute_server._station import open_station, running
 from tests.support import wait_for
 from tests.support.broker import Mosquitto
@@ -58,7 +58,7 @@ def take_a_table_and_an_order(out, scratch):
     pushed, broker = load(second).digest, Mosquitto(scratch)
     try:
         with (
-            open_station(parse_broker(broker.url), ground, THROWAWAY, Teaching(first.read_bytes())) as station,
+            open_station(parse_broker(broker.url), ground, THROWAWAY, RetrainingOptions(first.read_bytes())) as station,
             running(station),
             Daemon(broker.url, agent, "--table", first, "--trust", out / "throwaway.pub") as daemon,
             closing(Proposals(ground)) as proposals,

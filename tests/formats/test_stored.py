@@ -17,11 +17,11 @@ from edge_agent._table.file import load
 from edge_agent._updates.selftest import proven_table
 from edge_agent._updates.signing import PUBLIC, SECRET, public_key, read_key, unseal
 from precompute_server._cli import main
+from precompute_server._feedback.proposals import Proposals
 from precompute_server._fleet.history import read_history
 from precompute_server._fleet.reader import Fleet
 from precompute_server._fleet.store import Store
-from precompute_server._loop.proposals import Proposals
-from precompute_server._updates.archive import Archive
+from precompute_server._releases.archive import Archive
 from tests.support.models import table_from
 
 STORED = Path(__file__).with_name("1")

@@ -5,7 +5,7 @@ import sys
 from collections import Counter
 
 from precompute_server._learning.lesson import learn
-from precompute_server._simulator.ageing import Habits, Hidden, Truth, age_fleet, as_histories
+from precompute_server._simulation.ageing import Habits, Hidden, Truth, age_fleet, as_histories
 from tests.support.models import table_from
 
 MODEL = """

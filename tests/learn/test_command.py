@@ -7,7 +7,7 @@ from edge_agent._prognostics.history import Service
 from edge_agent._prognostics.signals import Segment
 from edge_agent._table.file import load, to_bytes
 from precompute_server._cli import main
-from precompute_server._simulator.ageing import Habits, Truth, age_fleet
+from precompute_server._simulation.ageing import Habits, Truth, age_fleet
 from tests.learn.recovery import MODEL
 from tests.support.fleet import event, keep, message
 from tests.support.models import table_from

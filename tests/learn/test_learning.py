@@ -8,11 +8,11 @@ import pytest
 from edge_agent._prognostics.history import Measurement, Service
 from edge_agent._prognostics.signals import Segment
 from firmware_bridge._errors import InputError
-from precompute_server._fleet.history import Chapter, History
+from precompute_server._fleet.history import History, LogbookRecord
 from precompute_server._learning.lesson import learn
 from precompute_server._learning.lives import lives_by_component
 from precompute_server._parallel import workers
-from precompute_server._simulator.ageing import Habits, Truth
+from precompute_server._simulation.ageing import Habits, Truth
 from tests.learn.recovery import CASES, MODEL, fleet
 from tests.support.models import shipped_table, table_from
 
@@ -38,7 +38,7 @@ def lesson_of(case, seed=0):
 
 
 def history(*entries, name="one", pack=None):
-    return History(name, 4, [Chapter(name, str(n), n, pack, [entry]) for n, entry in enumerate(entries)])
+    return History(name, 4, [LogbookRecord(name, str(n), n, pack, [entry]) for n, entry in enumerate(entries)])
 
 
 def flown(hours):
@@ -135,7 +135,7 @@ def test_a_few_short_flights_and_an_accident_teach_nothing():
 
 def test_a_mistyped_inspection_changes_nothing():
     histories = fleet(CASES["wrong_parameters"])
-    histories[0].chapters[3].entries.append(Measurement("rotor.1", "fatigue", 85.0, 0.02))
+    histories[0].records[3].entries.append(Measurement("rotor.1", "fatigue", 85.0, 0.02))
     assert learn(histories, table_from(MODEL)).table.digest == lesson_of("wrong_parameters").table.digest
 
 

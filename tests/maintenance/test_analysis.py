@@ -11,8 +11,8 @@ from edge_agent._prognostics.history import Measurement, Service
 from edge_agent._prognostics.signals import Level, Segment
 from edge_agent._prognostics.wear import WearState
 from firmware_bridge._errors import InputError
-from precompute_server._fleet.history import Chapter, History
-from precompute_server._maintenance.analysis import life_across, renewal_gains, replacement_plan, usual_stress, what_if
+from precompute_server._fleet.history import History, LogbookRecord
+from precompute_server._planning.analysis import life_across, renewal_gains, replacement_plan, usual_stress, what_if
 from tests.support.models import shipped_table, table_from
 
 LIVES, COSTS = {"a": 100, "b": 130}, {"a": 50, "b": 1}
@@ -98,7 +98,7 @@ def test_life_and_mission_follow_the_law():
 
 
 def test_other_factors_stay_as_the_vehicle_flies():
-    history = History("v", 4, [Chapter("v", "1", 0, None, [Segment(3600 * 30, {"ambient_c": Level(45, 2)})])])
+    history = History("v", 4, [LogbookRecord("v", "1", 0, None, [Segment(3600 * 30, {"ambient_c": Level(45, 2)})])])
     wear = history.wear(shipped_table())
     usual = usual_stress(wear, history)
     assert usual["ambient_temperature"] == pytest.approx((45, 2))

@@ -10,9 +10,9 @@ from hypothesis import strategies as st
 from edge_agent._prognostics.wear import WearState
 from edge_agent._table.file import SHIPPED, from_bytes, load, to_bytes
 from firmware_bridge import InputError
-from precompute_server._build.builder import build_table
-from precompute_server._build.cache import Cache
 from precompute_server._cli import main
+from precompute_server._model.builder import build_table
+from precompute_server._model.cache import Cache
 from precompute_server._model.reader import SHIPPED_MODEL, read_model
 from tests.support import ROOT
 from tests.support.models import ELECTROMIGRATION, shipped_table, table_from

@@ -8,8 +8,8 @@ import pytest
 
 from firmware_bridge._samples import Battery, Outputs
 from precompute_server._cli import main
-from precompute_server._report.render import render
-from precompute_server._report.survey import MAX_POINTS, Outline
+from precompute_server._views.report.render import render
+from precompute_server._views.report.scan import MAX_POINTS, Trace
 from tests.support import shared
 from tests.support.browser import TABLET, browser
 from tests.support.mavlink import attitude, frame, heartbeat, tlog
@@ -127,12 +127,12 @@ def test_a_log_is_never_overwritten(tmp_path):
 
 
 def test_a_long_flight_is_thinned_to_its_means_and_keeps_its_dips():
-    outline, commands = Outline(0.0), np.random.default_rng(1).random(20_000)
+    trace, commands = Trace(0.0), np.random.default_rng(1).random(20_000)
     times = np.arange(len(commands)) / 10 + 0.01
     for index, t in enumerate(times):
-        outline.add(Outputs(t, (commands[index],)))
-        outline.add(Battery(t, 0, 11.0 if index == 777 else 16.0))
-    plots = outline.plots()
+        trace.add(Outputs(t, (commands[index],)))
+        trace.add(Battery(t, 0, 11.0 if index == 777 else 16.0))
+    plots = trace.plots()
     command, voltage = (series["values"] for series in plots["series"])
     steps = (times / plots["step_s"]).astype(int)
     assert len(command) <= MAX_POINTS

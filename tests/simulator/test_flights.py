@@ -8,8 +8,8 @@ import pytest
 from pymavlink.dialects.v20 import ardupilotmega as mavlink
 
 from firmware_bridge._errors import InputError
-from precompute_server._simulator.scenario import Airframe, Fault, Flight, Telemetry
-from precompute_server._simulator.tlog import frames, write_tlog
+from precompute_server._simulation.scenario import Airframe, Fault, Flight, Telemetry
+from precompute_server._simulation.tlog import frames, write_tlog
 
 ONSET_S = 10
 

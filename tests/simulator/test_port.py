@@ -5,9 +5,9 @@ import pytest
 import serial
 from pymavlink.dialects.v20 import ardupilotmega as mavlink
 
-from precompute_server._simulator.autopilot import Autopilot
-from precompute_server._simulator.scenario import Airframe, Flight, Telemetry
-from precompute_server._simulator.terminal import Terminal
+from precompute_server._simulation.autopilot import Autopilot
+from precompute_server._simulation.scenario import Airframe, Flight, Telemetry
+from precompute_server._simulation.serial_port import SerialPort
 
 COMPANION = mavlink.MAVLink(None, 1, 191)
 
@@ -63,9 +63,9 @@ def test_parameters_describe_the_frame():
 
 def test_a_serial_client_gets_what_it_asks_for():
     parser, heard = mavlink.MAVLink(None), []
-    with contextlib.closing(Terminal(silent())) as terminal, serial.Serial(terminal.device, timeout=0) as port:
+    with contextlib.closing(SerialPort(silent())) as serial_port, serial.Serial(serial_port.device, timeout=0) as port:
         port.write(order(511, 11030, 100_000))
-        for t in terminal.ticks(speed=20):
+        for t in serial_port.ticks(speed=20):
             heard += parser.parse_buffer(port.read(4096)) or []
             if kinds(heard)["ESC_TELEMETRY_1_TO_4"] >= 20 or t > 200:
                 break
@@ -73,7 +73,7 @@ def test_a_serial_client_gets_what_it_asks_for():
 
 
 def test_the_flight_goes_on_when_nobody_reads():
-    with contextlib.closing(Terminal(Autopilot(Airframe(), Flight(duration_s=60)))) as terminal:
-        terminal.play(speed=1000)
-    assert terminal.autopilot.vehicle.finished
-    assert terminal.dropped_frames > 0
+    with contextlib.closing(SerialPort(Autopilot(Airframe(), Flight(duration_s=60)))) as serial_port:
+        serial_port.play(speed=1000)
+    assert serial_port.autopilot.vehicle.finished
+    assert serial_port.dropped_frames > 0

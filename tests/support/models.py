@@ -5,7 +5,7 @@ import tempfile
 from pathlib import Path
 
 from edge_agent._table.file import from_bytes, load, to_bytes
-from precompute_server._build.builder import build_table
+from precompute_server._model.builder import build_table
 from precompute_server._model.reader import read_model
 from tests.support import ROOT
 

@@ -6,8 +6,8 @@ from pathlib import Path
 
 from firmware_bridge._logs import read_log
 from firmware_bridge._options import BridgeOptions
-from precompute_server._simulator.scenario import Airframe, Flight, Telemetry
-from precompute_server._simulator.tlog import write_tlog
+from precompute_server._simulation.scenario import Airframe, Flight, Telemetry
+from precompute_server._simulation.tlog import write_tlog
 
 
 @functools.lru_cache(maxsize=8)

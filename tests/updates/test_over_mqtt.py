@@ -15,9 +15,9 @@ from edge_agent._schema.codec import decode, encode
 from edge_agent._table.file import load, to_bytes
 from edge_agent._updates.signing import SECRET, read_key
 from precompute_server._cli import main
-from precompute_server._updates import courier
-from precompute_server._updates.distributor import Distributor
-from precompute_server._updates.releases import sign, table_manifest
+from precompute_server._releases import sender
+from precompute_server._releases.distributor import Distributor
+from precompute_server._releases.manifests import sign, table_manifest
 from tests.support import wait_for
 from tests.support.broker import Mosquitto, Subscriber
 from tests.support.daemon import Daemon
@@ -91,7 +91,7 @@ def test_bad_input_is_one_line(mosquitto, capsys, line, complaint):
 
 
 def test_a_push_that_the_access_rules_drop_is_a_failure(tmp_path, capsys, monkeypatch):
-    monkeypatch.setattr(courier, "_ANSWER_S", 1.0)
+    monkeypatch.setattr(sender, "_ANSWER_S", 1.0)
     Path("rules").write_text("topic read #\ntopic write rotorwatch/tables/#\n")
     broker = Mosquitto(tmp_path, f"allow_anonymous true\nacl_file {tmp_path / 'rules'}")
     try:

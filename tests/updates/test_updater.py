@@ -19,7 +19,7 @@ from edge_agent._updates.signing import public_key
 from edge_agent._updates.updater import Updater
 from edge_agent._updates.wire import Order, chunk_topic
 from firmware_bridge._errors import InputError
-from precompute_server._updates.releases import chunk_messages, next_number, rollback_manifest, sign, table_manifest
+from precompute_server._releases.manifests import chunk_messages, next_number, rollback_manifest, sign, table_manifest
 
 KEY, NEW_KEY, STRANGER = (bytes([n]) * 32 for n in (1, 2, 3))
 MANIFEST = "rotorwatch/v1/one/in/manifest"

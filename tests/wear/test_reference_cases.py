@@ -8,7 +8,7 @@ from scipy import stats
 
 from edge_agent._prognostics.signals import Level
 from edge_agent._prognostics.wear import WearState
-from precompute_server._build.curves import selections
+from precompute_server._model.curves import selections
 from tests.support import ROOT, run
 from tests.support.models import ELECTROMIGRATION, table_from
 

@@ -8,14 +8,14 @@ from edge_agent._mqtt.broker import parse_broker
 from edge_agent._schema.codec import encode, topic
 from edge_agent._table.file import load_bytes
 from firmware_bridge import InputError
+from precompute_server._feedback.proposals import Proposals
+from precompute_server._feedback.retraining import RetrainingOptions
 from precompute_server._fleet.reader import Vehicle
-from precompute_server._loop.proposals import Proposals
-from precompute_server._loop.teacher import Teaching
-from precompute_server._simulator.scenario import Fault
+from precompute_server._simulation.scenario import Fault
 from precompute_server._station import open_station
-from precompute_server._web.app import create_app
-from precompute_server._web.hosting import hosted
-from precompute_server._web.verdict import judge
+from precompute_server._views.page.app import create_app
+from precompute_server._views.page.hosting import hosted
+from precompute_server._views.verdict import judge
 from tests.support import ROOT, wait_for
 from tests.support.browser import TABLET, browser
 from tests.support.flying import new_monitor
@@ -27,7 +27,9 @@ HOSTILE = '<img src=x onerror="alert(1)"><a href="//x">&amp;'
 
 @pytest.fixture
 def station(mosquitto, tmp_path):
-    with open_station(parse_broker(mosquitto.url), tmp_path / "ground", bytes(32), Teaching(load_bytes())) as station:
+    with open_station(
+        parse_broker(mosquitto.url), tmp_path / "ground", bytes(32), RetrainingOptions(load_bytes())
+    ) as station:
         station.server.plugins.pop()  # No learning here.
         station.server.connection.require()
         yield station

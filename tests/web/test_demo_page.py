@@ -1,6 +1,6 @@
 from playwright.sync_api import expect
 
-from precompute_server._demo.session import open_demo
+from precompute_server._simulation.demo.session import open_demo
 from tests.support.browser import browser
 
 PATIENCE_MS = 120_000

@@ -1,0 +1,54 @@
+"""A technician carries on from an alarm's diagnosis, with tests at the bench. `bench.sqlite` keeps their results."""
+
+import sqlite3
+from contextlib import closing
+from pathlib import Path
+from typing import Any
+
+from sqlite_utils import Database
+
+from edge_agent._diagnosis.causes import table_diagnoser
+from edge_agent._store.versions import migrate
+from edge_agent._table.records import Table
+from firmware_bridge._errors import InputError
+from firmware_bridge._intake import suggest
+from precompute_server._fleet.reader import Event
+from precompute_server._fleet.schema import BENCH, store_failure
+from precompute_server._fleet.validation import mapping, name, number
+
+RESULTS = ("pass", "fail")
+_FORMATS = [
+    ["CREATE TABLE results (vehicle TEXT, event TEXT, test TEXT, result TEXT, PRIMARY KEY (vehicle, event, test))"]
+]
+
+
+def follow_up(folder: Path, event: Event, table: Table, entered: dict[str, str]) -> dict[str, Any]:
+    """The event's diagnosis, given every result so far and those `entered` now, which are kept. Raises InputError."""
+    case, diagnoser = mapping(event.payload.get("diagnosis")), table_diagnoser(table)
+    if not case or diagnoser is None:
+        raise InputError(f"event {event.payload['id']}: carries no diagnosis; choose a warning about a part")
+    instructions = diagnoser.model.instructions
+    for test, result in entered.items():
+        if test not in instructions:
+            raise InputError(f"there is no bench test {test[:60]!r}; {suggest(test, instructions)}")
+        if result not in RESULTS:
+            raise InputError(f"{test}: give its result as pass or fail")
+    bench = _remember(folder / BENCH, [event.vehicle, str(event.payload["id"])], entered)
+    checked = {
+        "priors": {fault: min(number(prior) or 0, 0.5) for fault, prior in mapping(case.get("priors")).items()},
+        "tests": {test: result for test, result in mapping(case.get("tests")).items() if result in RESULTS} | bench,
+        "alarm_test": name(case.get("alarm_test")),
+        "motor": int(motor) if (motor := number(case.get("motor"))) else None,
+    }
+    return {**diagnoser.diagnose(checked), "bench": bench, "bench_tests": instructions}
+
+
+def _remember(path: Path, key: list[str], entered: dict[str, str]) -> dict[str, str]:
+    try:
+        with closing(Database(path, execute_plugins=False)) as db:
+            migrate(db, path, b"RWbn", _FORMATS)
+            for test, result in entered.items():
+                db.execute("INSERT OR REPLACE INTO results VALUES (?, ?, ?, ?)", [*key, test, result])
+            return dict(db.execute("SELECT test, result FROM results WHERE (vehicle, event) = (?, ?)", key).fetchall())
+    except sqlite3.Error as error:
+        raise store_failure(path, error) from None

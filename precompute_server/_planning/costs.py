@@ -1,0 +1,117 @@
+"""What a schedule of replacements is expected to cost, by flying it on many seeded futures."""
+
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from edge_agent._prognostics import forms
+from edge_agent._prognostics.bank import Indices
+from edge_agent._table.records import SYSTEM, Floats
+from precompute_server._planning.forecast import Forecast, given_alive
+
+FUTURES = 4096
+_KNOTS = 33
+_SPARES = 16  # Drawn for each part in each future; a longer run of spares goes through them again.
+
+Schedule = Mapping[str, Sequence[int]]
+"""By part, the flights before which it is replaced, counted from 0 and in order."""
+
+
+class Outcome(NamedTuple):
+    cost: float
+    failures: float
+
+
+class Futures:
+    """Each future keeps one draw of the shared factors and the population; each spare in it is a different part.
+
+    Every schedule meets the same futures, so that differences between schedules are not noise.
+    """
+
+    def __init__(self, forecast: Forecast, flights: int, flight_hours: float, steady: Mapping[str, float]) -> None:
+        """`steady` gives the parts that do not age, with their risk per flight."""
+        self._forecast, self._flights, self._flight_hours, self._steady = forecast, flights, flight_hours, steady
+        now = forecast.fitted(0)
+        weights = given_alive(now, now).weights
+        self._draws = np.searchsorted(np.cumsum(weights), (np.arange(FUTURES) + 0.5) / FUTURES)
+        self._spares: dict[tuple[str, int], Floats] = {}
+        self._failures: dict[tuple[str, tuple[int, ...]], Indices] = {}
+        knots = np.linspace(0, 1, _KNOTS) ** 1.5 * flights  # Closest at first, where a worn part fails.
+        curves = [forecast.fitted(knot * flight_hours) for knot in knots]
+        self._fitted = {
+            part: self._spare(part, _SPARES - 1)
+            if part in steady
+            else self._invert(part, knots, np.array([curve[part][1] for curve in curves]))
+            for part in forecast.parts
+        }
+
+    def outcome(self, schedule: Schedule, failure_cost: float) -> Outcome:
+        costs = self._forecast.costs
+        failed = {part: self.failures(part, schedule.get(part, ())) for part in costs}
+        spent = sum(cost * (len(schedule.get(part, ())) + len(failed[part]) / FUTURES) for part, cost in costs.items())
+        # A part's failure is the vehicle's only if the network says so, given what else failed in that flight.
+        flights = np.unique(np.concatenate(list(failed.values())))
+        if not len(flights):
+            return Outcome(spent, 0.0)
+        alive = {part: np.ones((2, len(flights))) for part in costs}
+        for part, when in failed.items():
+            alive[part][:, np.searchsorted(flights, when)] = 0
+        failures = float(np.sum(1 - self._forecast.predictor.network.chances(alive)[SYSTEM][1])) / FUTURES
+        return Outcome(spent + failures * failure_cost, failures)
+
+    def failures(self, part: str, replacements: Sequence[int]) -> Indices:
+        """Every failure of this part, as flight * FUTURES + future. It is renewed after that flight."""
+        key = (part, tuple(replacements))
+        if key not in self._failures:
+            found, due, used = [np.zeros(0, np.intp)], self._fitted[part].copy(), 0
+            for end in (*replacements, self._flights):
+                while len(futures := np.flatnonzero(due < end)):
+                    flight = due[futures].astype(np.intp)
+                    found.append(flight * FUTURES + futures)
+                    due[futures] = flight + 1 + self._spare(part, used)[futures]
+                    used += 1
+                if end < self._flights:
+                    due = end + self._spare(part, used)
+                    used += 1
+            self._failures[key] = np.concatenate(found)
+        return self._failures[key]
+
+    def _random(self, part: str, number: int) -> np.random.Generator:
+        return np.random.default_rng([self._forecast.parts[part].start, number])
+
+    def _invert(self, part: str, knots: Floats, survival: Floats) -> Floats:
+        """Lives in flights, drawn from [knot, draw] survival curves given that the part is alive now."""
+        luck = (self._random(part, _SPARES).permutation(FUTURES) + 0.5) / FUTURES * survival[0, self._draws]
+        lives = np.full(FUTURES, np.inf)
+        failing = np.flatnonzero(survival[-1, self._draws] < luck)
+        draws, luck = self._draws[failing], luck[failing]
+        cell = (survival[:, draws] < luck).argmax(axis=0)
+        before, after = survival[cell - 1, draws], survival[cell, draws]
+        lives[failing] = knots[cell - 1] + (knots[cell] - knots[cell - 1]) * (before - luck) / (before - after)
+        return lives
+
+    def _spare(self, part: str, number: int) -> Floats:
+        """Its life in flights, in each future."""
+        key = (part, number % _SPARES)
+        if key not in self._spares:
+            random = self._random(*key)
+            if part in self._steady:
+                self._spares[key] = random.exponential(size=FUTURES) / max(self._steady[part], 1e-200)
+            else:
+                hours = [self._mechanism_hours(row, random) for row in self._forecast.wear.rows_of(part)]
+                self._spares[key] = np.min(hours, axis=0) / self._flight_hours
+        return self._spares[key]
+
+    def _mechanism_hours(self, row: int, random: np.random.Generator) -> Floats:
+        bank, draws = self._forecast.wear.bank, self._draws
+        mechanism = bank.rows[row].mechanism
+        own = random.integers(bank.table.draw_count, size=FUTURES)
+        population = np.exp(mechanism.log_rate / mechanism.exponent)
+        without_scatter = self._forecast.spare_rates[row] / np.maximum(bank.base_rate[row], 1e-300) * population
+        rate = without_scatter[draws] * np.exp(mechanism.scatter)[own]
+        limit = forms.exposure_at(
+            mechanism.form, bank.sign[row], mechanism.start[own], mechanism.exponent[draws], mechanism.failed.draws[own]
+        )
+        hours: Floats = np.minimum(limit, 1e50) / np.maximum(rate, 1e-200)
+        return hours

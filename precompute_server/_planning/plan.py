@@ -1,0 +1,137 @@
+"""A replacement plan under a risk limit, beside fixed-interval service and running to failure."""
+
+import math
+from collections.abc import Iterator
+from itertools import pairwise
+from typing import Any
+
+from edge_agent._prognostics.wear import WearState
+from precompute_server._planning.costs import FUTURES, Futures, Schedule
+from precompute_server._planning.forecast import MAX_HOURS, Forecast, check
+from precompute_server._planning.schedule import Flights
+
+_SERVICE_COUNTS = (0, 1, 2, 3, 4, 5, 7, 10, 15, 23, 35, 60, 100)
+_MAX_SERVICES = 200
+_MAX_HORIZON_HOURS = 2000.0  # The work grows with the number of replacements.
+_NOTABLE_SAVING = 0.05
+
+
+def replacement_plan(
+    wear: WearState,
+    horizon_hours: float = 200.0,
+    risk_limit: float = 0.01,
+    flight_hours: float = 0.5,
+    failure_cost: float | None = None,
+    interval_hours: float | None = None,
+) -> dict[str, Any]:
+    """`failure_cost` comes on top of the failed part's. Without `interval_hours`, the best interval is found."""
+    flight_hours = check("a flight's length in hours", flight_hours, 0.01, 100)
+    horizon_hours = check("the horizon in hours", horizon_hours, flight_hours, _MAX_HORIZON_HOURS)
+    risk_limit = check("the risk limit", risk_limit, 1e-6, 0.5)
+    forecast = Forecast(wear)
+    loss = sum(forecast.costs.values()) if failure_cost is None else check("the failure cost", failure_cost, 0, 1e12)
+    flights = Flights(forecast, math.ceil(horizon_hours / flight_hours - 1e-9), flight_hours)
+    if interval_hours is None:
+        intervals = sorted({math.ceil(flights.count / (services + 1)) for services in _SERVICE_COUNTS}, reverse=True)
+    else:
+        shortest = max(flight_hours, horizon_hours / _MAX_SERVICES)
+        intervals = [round(check("the service interval in hours", interval_hours, shortest, MAX_HOURS) / flight_hours)]
+
+    limit = risk_limit if flights.least_risk <= risk_limit else min(2 * flights.least_risk, 1.0)
+    plan, plan_risk = flights.latest_schedule(limit)
+    futures = Futures(forecast, flights.count, flight_hours, flights.steady)
+    interval, service = _best_service(flights, futures, plan, intervals, limit, loss)
+    repairs = {part: [0] for part in flights.spent}
+    policies = [
+        {
+            "name": name,
+            "expected_cost": (outcome := futures.outcome(schedule, loss)).cost,
+            "expected_failures": outcome.failures,
+            "replacements": sum(map(len, schedule.values())),
+            "worst_flight_risk": plan_risk if schedule == plan else flights.worst_risk(schedule),
+        }
+        for name, schedule in (("plan", plan), ("fixed_interval", service), ("run_to_failure", repairs))
+    ]
+    return {
+        "horizon_hours": horizon_hours,
+        "risk_limit": risk_limit,
+        "flight_hours": flight_hours,
+        "failure_cost": loss,
+        "interval_hours": interval * flight_hours,
+        "replacements": [
+            {"part": part, "at_hours": flight * flight_hours, "basis": wear.basis(part), "cost": forecast.costs[part]}
+            for flight, part in sorted((flight, part) for part, at in plan.items() for flight in at)
+        ],
+        "policies": policies,
+        "notes": [*_vehicle_notes(flights, risk_limit, limit), *_policy_notes(policies, service, limit, flight_hours)],
+    }
+
+
+def _best_service(
+    flights: Flights, futures: Futures, plan: Schedule, intervals: list[int], limit: float, loss: float
+) -> tuple[int, Schedule]:
+    """The cheapest fixed interval that keeps the limit; if none does, the cheapest."""
+    options: list[tuple[float, int, Schedule]] = []
+    for interval in intervals:
+        service = _service(flights, futures, plan, interval, loss)
+        options.append((futures.outcome(service, loss).cost, interval, service))
+        cost, *_ = options[-1]
+        if cost > min(option[0] for option in options) and flights.worst_risk(service, limit) <= limit:
+            break  # Past the cheapest and within the limit: more services would only cost more.
+    options.sort(key=lambda option: option[0])
+    return next((option for option in options if flights.worst_risk(option[2], limit) <= limit), options[0])[1:]
+
+
+def _service(flights: Flights, futures: Futures, plan: Schedule, interval: int, loss: float) -> Schedule:
+    """It starts with the plan's immediate work. Each part is then renewed at every so many services, or never.
+
+    That is at least as often as the plan renews it, and otherwise whatever is cheapest for that part.
+    """
+    schedule = {}
+    for part, price in flights.forecast.costs.items():
+        at_once = [0] if 0 in plan.get(part, ()) else []
+        gaps = [later - earlier for earlier, later in pairwise([0, *plan.get(part, ())]) if later]
+        longest = max(min(gaps) // interval, 1) if gaps else -(-flights.count // interval)
+        least, chosen = math.inf, at_once
+        for every in [] if part in flights.steady else sorted({longest, -(-longest // 2), 1}, reverse=True):
+            regular = [*at_once, *range(every * interval, flights.count, every * interval)]
+            if (outlay := price * len(regular)) < least:
+                cost = outlay + len(futures.failures(part, regular)) * (loss + price) / FUTURES
+                least, chosen = min((least, chosen), (cost, regular))
+        if chosen:
+            schedule[part] = chosen
+    return schedule
+
+
+def _vehicle_notes(flights: Flights, asked: float, limit: float) -> Iterator[str]:
+    wear = flights.forecast.wear
+    if limit > asked:
+        yield (
+            f"Even new parts cannot keep the limit: they leave a risk of {flights.least_risk:.2g} per flight. "
+            f"The plan keeps it under {limit:.2g} instead."
+        )
+    if flights.spent:
+        yield f"Every policy starts by replacing what has failed or is worn out: {', '.join(flights.spent)}."
+    if flights.steady:
+        yield (
+            "The packs have no ids, so none can be scheduled. They are assumed to be retired once degraded, at a cost "
+            "that is left out here. Record pack swaps with ids to plan for them."
+        )
+    if assumed := [part for part in wear.bank.parts if wear.basis(part) == "prior"]:
+        yield f"The lives of {len(assumed)} of {len(wear.bank.parts)} parts rest on assumptions, not on measurements."
+    if wear.beyond_table:
+        yield f"Wear was undercounted while beyond the table's limits: {', '.join(sorted(wear.beyond_table))}."
+
+
+def _policy_notes(policies: list[dict[str, Any]], service: Schedule, limit: float, hours: float) -> Iterator[str]:
+    plan, fixed, _ = policies
+    if serviced := [f"{part} every {min(filter(None, at)) * hours:g} h" for part, at in service.items() if any(at)]:
+        yield f"Fixed-interval service replaces {', '.join(serviced)}."
+    else:
+        yield "No regular service falls within this horizon."
+    if fixed["worst_flight_risk"] > limit:
+        yield "Fixed-interval service does not keep the risk limit."
+    if fixed["expected_cost"] < plan["expected_cost"] * (1 - _NOTABLE_SAVING) and (
+        fixed["expected_failures"] < plan["expected_failures"]
+    ):
+        yield "Fixed-interval service is cheaper: the limit allows failures that cost more than parts. Try a lower one."

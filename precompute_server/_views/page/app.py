@@ -1,0 +1,239 @@
+"""The routes. docs/page.md describes each."""
+
+import importlib.util
+import math
+import sqlite3
+from contextlib import closing
+from pathlib import Path
+from typing import Any
+
+from flask import Blueprint, Flask, Response, abort, request, send_file
+from prometheus_client import CONTENT_TYPE_LATEST
+from werkzeug.exceptions import HTTPException
+
+from edge_agent._pipeline.records import read_record
+from edge_agent._schema.codec import plain
+from edge_agent._version import VERSION
+from firmware_bridge._errors import InputError
+from firmware_bridge._intake import Section
+from precompute_server._feedback.proposals import Proposals
+from precompute_server._fleet.history import unseen_hours
+from precompute_server._fleet.schema import store_failure
+from precompute_server._fleet.troubleshooting import follow_up
+from precompute_server._fleet.validation import mapping
+from precompute_server._planning import analysis
+from precompute_server._station import Station
+from precompute_server._views.page import metrics, overview
+from precompute_server._views.page.access import protect
+from precompute_server._views.page.backend import Backend
+
+MAX_BODY_BYTES = 256 << 10
+_MAX_EVENTS = 1000
+Reply = dict[str, Any]
+
+
+def create_app(station: Station, token: str | None, simulated: bool) -> Flask:
+    app, backend = Flask(__name__), Backend(station)
+    app.config["MAX_CONTENT_LENGTH"] = MAX_BODY_BYTES
+    app.json.sort_keys = False  # type: ignore[attr-defined]
+    protect(app, token)
+    app.teardown_appcontext(backend.tidy)
+    app.register_error_handler(InputError, lambda error: ({"error": str(error)}, 400))
+    app.register_error_handler(sqlite3.Error, lambda error: ({"error": str(store_failure(backend.folder, error))}, 503))
+    app.register_error_handler(HTTPException, lambda error: ({"error": error.description}, error.code))
+    api = Blueprint("api", __name__, url_prefix="/api/v1")
+    for add_routes in (_events, _maintenance, _tables):
+        add_routes(api, backend)
+    _fleet(api, backend, simulated)
+    app.register_blueprint(api)
+
+    @app.get("/")
+    def page() -> Response:
+        return app.send_static_file("index.html")
+
+    @app.get("/plotly.js")
+    def plotting_library() -> Response:
+        package = importlib.util.find_spec("plotly")
+        return send_file(
+            Path(str(package and package.origin)).with_name("package_data") / "plotly.min.js", max_age=3600
+        )
+
+    @app.get("/metrics")
+    def prometheus() -> Response:
+        server, fleet = station.server, backend.fleet
+        body = metrics.exposition(
+            overview.vehicles(fleet), fleet.counters(), server.connection.connected, not server.store_problem
+        )
+        return Response(body, content_type=CONTENT_TYPE_LATEST)
+
+    return app
+
+
+def _fleet(api: Blueprint, backend: Backend, simulated: bool) -> None:
+    @api.get("/station")
+    def station() -> Reply:
+        server = backend.station.server
+        broker = None if server.connection.connected else server.connection.problem or "connecting"
+        return {
+            "version": VERSION,
+            "simulated": simulated,
+            "can_sign": backend.distributor.can_sign,
+            "broker_problem": broker,
+            "store_problem": server.store_problem,
+        }
+
+    @api.get("/fleet")
+    def fleet() -> Reply:
+        return {"vehicles": overview.vehicles(backend.fleet)}
+
+    @api.get("/fleet/reliability")
+    def reliability() -> Reply:
+        return backend.completion()
+
+    @api.get("/vehicles/<vehicle>")
+    def vehicle(vehicle: str) -> Reply:
+        version = backend.version(vehicle)
+        orders = [order for order in backend.distributor.orders() if order["vehicle"] == vehicle][:10]
+        return {**overview.vehicles(backend.fleet, vehicle)[0], "history_version": version, "orders": orders}
+
+    @api.get("/vehicles/<vehicle>/history")
+    def history(vehicle: str) -> Reply:
+        wear_history = backend.wear_history(vehicle)
+        table = wear_history.wear.bank.table.digest
+        own_table = table == mapping(backend.vehicle(vehicle).health).get("table")
+        return dict(
+            plain(
+                {
+                    "table": table,
+                    "own_table": own_table,
+                    **wear_history.course(),
+                    "trajectories": wear_history.trajectories(),
+                }
+            )
+        )
+
+
+def _events(api: Blueprint, backend: Backend) -> None:
+    @api.get("/events")
+    def events() -> Reply:
+        only_open = True if request.args.get("open") == "true" else None
+        limit = min(max(int(_number("limit", 200)), 1), _MAX_EVENTS)
+        found = backend.fleet.events(request.args.get("vehicle") or None, open=only_open, newest=limit)
+        return {"events": [overview.brief(event) for event in found]}
+
+    def detail(number: int, entered: dict[str, str]) -> Reply:
+        event = backend.event(number)
+        case, diagnosis = mapping(event.payload.get("diagnosis")), None
+        table = backend.table(case.get("table"))[0]
+        if entered or (case and table.notes.get("diagnosis")):
+            diagnosis = follow_up(backend.folder, event, table, entered)
+        return {**overview.brief(event), "evidence": event.payload.get("evidence"), "diagnosis": diagnosis}
+
+    @api.get("/events/<int:number>")
+    def event(number: int) -> Reply:
+        return detail(number, {})
+
+    @api.post("/events/<int:number>/tests")
+    def enter_result(number: int) -> Reply:
+        body = _body().only("test", "result")
+        return detail(number, {body.text("test"): body.text("result")})
+
+
+def _maintenance(api: Blueprint, backend: Backend) -> None:
+    @api.get("/vehicles/<vehicle>/maintenance")
+    def maintenance(vehicle: str) -> Reply:
+        wear = backend.wear_history(vehicle).wear
+        factors = [{"name": factor.name, "unit": factor.unit} for factor in wear.bank.table.factors]
+        mechanisms = {
+            part: [row.mechanism.name for row in wear.bank.rows[rows]] for part, rows in wear.bank.parts.items()
+        }
+        gains = analysis.renewal_gains(wear, _number("horizon_hours", 10))
+        unseen = unseen_hours(backend.vehicle(vehicle).health, wear)
+        return dict(plain({"factors": factors, "mechanisms": mechanisms, "gains": gains, "unseen_hours": unseen}))
+
+    @api.get("/vehicles/<vehicle>/plan")
+    def plan(vehicle: str) -> Reply:
+        names = ("horizon_hours", "risk_limit", "flight_hours", "failure_cost", "interval_hours")
+        stated = {name: _number(name, 0) for name in names if request.args.get(name)}
+        return dict(plain(analysis.replacement_plan(backend.wear_history(vehicle).wear, **stated)))
+
+    @api.get("/vehicles/<vehicle>/sweep")
+    def sweep(vehicle: str) -> Reply:
+        wear_history = backend.wear_history(vehicle)
+        usual = analysis.usual_stress(wear_history.wear, wear_history.history)
+        return dict(plain(analysis.life_across(wear_history.wear, request.args.get("factor", ""), usual=usual)))
+
+    @api.get("/vehicles/<vehicle>/what-if")
+    def what_if(vehicle: str) -> Reply:
+        wear_history = backend.wear_history(vehicle)
+        factors = {name: _number(name, 0) for name, text in request.args.items() if name != "hours" and text}
+        usual = analysis.usual_stress(wear_history.wear, wear_history.history)
+        return dict(plain(analysis.what_if(wear_history.wear, _number("hours", 1), factors, usual=usual)))
+
+    @api.post("/vehicles/<vehicle>/records")
+    def record(vehicle: str) -> tuple[Reply, int]:
+        fields = _body().only("action", "part", "pack", "hours", "mechanism", "value", "sd", "note").values
+        bank = backend.wear_history(vehicle).wear.bank
+        parts = mapping(mapping(backend.vehicle(vehicle).health).get("components"))
+        # The vehicle has the last word on names, where our view of its table or motors differs from its own.
+        checked = read_record(fields, bank if not parts or parts.keys() == bank.parts.keys() else None)
+        return {"order": backend.distributor.order(vehicle, fields), "sentence": checked.sentence()}, 202
+
+
+def _tables(api: Blueprint, backend: Backend) -> None:
+    @api.get("/tables")
+    def tables() -> Reply:
+        fields = ("table", "release", "previous_table", "pending_release", "takes_updates")
+        running = [
+            {"id": vehicle.id, **{field: mapping(vehicle.status or vehicle.health).get(field) for field in fields}}
+            for vehicle in backend.fleet.vehicles(0)
+        ]
+        with closing(Proposals(backend.folder)) as proposals:
+            worked_out = [proposal._asdict() for proposal in proposals.all()[:30]]
+        prior = {"table": backend.prior_digest, "name": backend.prior_name()}
+        return {
+            "prior": prior,
+            "vehicles": running,
+            "proposals": worked_out,
+            "releases": backend.distributor.releases(50),
+        }
+
+    @api.post("/tables/proposals/<int:number>/<any(approve, reject):decision>")
+    def decide(number: int, decision: str) -> Reply:
+        if decision == "approve" and not backend.distributor.can_sign:
+            raise InputError("the server has no key to sign with; start it with --key NAME.key")
+        with closing(Proposals(backend.folder)) as proposals:
+            proposals.decide(number, decision == "approve")
+        return {"status": "approved" if decision == "approve" else "rejected"}
+
+    @api.post("/tables/push")
+    def push() -> tuple[Reply, int]:
+        body = _body().only("table", "vehicles")
+        data = backend.table_bytes(body.text("table")) or abort(404, "the server does not hold that table")
+        return {
+            "releases": backend.distributor.release(data, [backend.vehicle(name).id for name in body.texts("vehicles")])
+        }, 202
+
+    @api.post("/vehicles/<vehicle>/rollback")
+    def rollback(vehicle: str) -> tuple[Reply, int]:
+        return {"releases": [backend.distributor.rollback(backend.vehicle(vehicle).id)]}, 202
+
+
+def _number(name: str, default: float) -> float:
+    try:
+        value = float(request.args.get(name) or default)
+    except ValueError:
+        value = math.nan
+    if not math.isfinite(value):
+        raise InputError(f"{name[:60]}: give a number")
+    return value
+
+
+def _body() -> Section:
+    try:
+        body = request.get_json(silent=True)
+    except RecursionError:
+        body = None
+    if not isinstance(body, dict):
+        raise InputError("the body must be a JSON object")
+    return Section("request", "", body)

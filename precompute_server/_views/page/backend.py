@@ -1,0 +1,68 @@
+"""What a request works with: the station, its stores, and the dossiers that have been made."""
+
+import functools
+import hashlib
+from typing import Any
+
+from flask import abort, g
+
+from edge_agent._table.file import from_bytes
+from edge_agent._table.records import Table
+from precompute_server._feedback.tables import find_table, stored_table
+from precompute_server._fleet.history import read_history, with_pack_life
+from precompute_server._fleet.reader import Event, Fleet, Vehicle
+from precompute_server._fleet.validation import mapping
+from precompute_server._reliability.fleet import flight_completion
+from precompute_server._station import Station
+from precompute_server._views.page.wear_history import WearHistory
+
+
+class Backend:
+    def __init__(self, station: Station) -> None:
+        self.station, self.folder, self.distributor = station, station.server.folder, station.distributor
+        self.prior_digest = hashlib.sha256(station.retraining.prior).hexdigest()
+        self._wear_history = functools.lru_cache(maxsize=16)(self._make_wear_history)
+        self._completion = functools.lru_cache(maxsize=1)(lambda _: flight_completion(self.fleet))
+
+    @property
+    def fleet(self) -> Fleet:
+        """Each request has a connection of its own."""
+        if "fleet" not in g:
+            g.fleet = Fleet(self.folder)
+        fleet: Fleet = g.fleet
+        return fleet
+
+    def tidy(self, _: BaseException | None) -> None:
+        if fleet := g.pop("fleet", None):
+            fleet.close()
+
+    def vehicle(self, identity: str) -> Vehicle:
+        return next(iter(self.fleet.vehicles(0, identity)), None) or abort(404, "there is no such vehicle")
+
+    def event(self, number: int) -> Event:
+        found = next(self.fleet.events(after=number - 1), None) if number < 1 << 62 else None
+        return found if found and found.number == number else abort(404, "there is no such event")
+
+    def table(self, digest: object) -> tuple[Table, bool]:
+        return find_table(self.folder, digest, self.station.retraining.prior)
+
+    def table_bytes(self, digest: str) -> bytes | None:
+        return self.station.retraining.prior if digest == self.prior_digest else stored_table(self.folder, digest)
+
+    def prior_name(self) -> str:
+        return from_bytes(self.station.retraining.prior, "the server's table").name
+
+    def version(self, identity: str) -> str:
+        """Changes when the vehicle's dossier would."""
+        return f"{mapping(self.vehicle(identity).health).get('table')} {self.fleet.history_count(identity)}"
+
+    def wear_history(self, identity: str) -> WearHistory:
+        return self._wear_history(identity, self.version(identity))
+
+    def completion(self) -> dict[str, Any]:
+        return self._completion(self.fleet.history_count())
+
+    def _make_wear_history(self, identity: str, version: str) -> WearHistory:
+        return WearHistory(
+            with_pack_life(self.fleet, read_history(self.fleet, identity)), self.table(version.split()[0])[0]
+        )

@@ -1,0 +1,115 @@
+"""One vehicle's history, replayed through the agent's own engine: its course so far, and its matched trajectories."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from edge_agent._prognostics.history import BATTERY, Measurement, Service
+from edge_agent._prognostics.predictor import Prognosis
+from edge_agent._prognostics.wear import WearState
+from edge_agent._table.records import Table
+from precompute_server._fleet.history import History
+
+_CHECKPOINTS = 60
+_CURVE_POINTS = 60
+_MAX_READINGS = 400
+_QUANTILES = {"p05": 0.05, "p50": 0.5, "p95": 0.95}
+
+
+class _Reading(NamedTuple):
+    hours: float
+    value: float
+    inspection: bool
+
+
+class WearHistory:
+    """It does not change once it is made, so threads may share it."""
+
+    def __init__(self, history: History, table: Table) -> None:
+        self.history = history
+        self.wear = wear = WearState(table, history.motor_count)
+        self._course = [(0.0, wear.prognosis())]
+        self._readings: dict[tuple[str, str | None], list[tuple[str, _Reading]]] = {}
+        every = math.ceil(len(history.records) / _CHECKPOINTS)
+        for number, record in enumerate(history.records, 1):
+            for entry in record.entries:
+                wear.apply(entry)
+                if isinstance(entry, Measurement) and (hours := wear.hours_on(entry.part)) is not None:
+                    inspection = any(mechanism.name == entry.name for mechanism in table.mechanisms)
+                    self._readings.setdefault(self._key(entry.part), []).append(
+                        (entry.name, _Reading(hours, entry.value, inspection))
+                    )
+                elif isinstance(entry, Service) and entry.action == "replaced":
+                    self._readings.pop(self._key(entry.part), None)
+            if number % every == 0 or number == len(history.records):
+                self._course.append((wear.flight_hours, wear.prognosis()))
+
+    def course(self) -> dict[str, Any]:
+        prognoses = [prognosis for _, prognosis in self._course]
+
+        def series(estimates: list[Any]) -> dict[str, list[float]]:
+            lives = {name: [float(f"{e.life_hours[n]:.4g}") for e in estimates] for n, name in enumerate(_QUANTILES)}
+            return {"reliability": [round(estimate.reliability, 6) for estimate in estimates], **lives}
+
+        last: Prognosis = prognoses[-1]
+        return {
+            "flight_hours": [round(hours, 4) for hours, _ in self._course],
+            "system": series([prognosis.system for prognosis in prognoses]),
+            "functions": {
+                name: series([prognosis.functions[name] for prognosis in prognoses]) for name in last.functions
+            },
+            "components": {
+                name: {**series([prognosis.parts[name] for prognosis in prognoses]), "basis": self.wear.basis(name)}
+                for name in last.parts
+            },
+        }
+
+    def trajectories(self) -> list[dict[str, Any]]:
+        """For each mechanism with readings. The past is drawn as if wear had been even over the part's hours."""
+        wear = self.wear
+        return [self._trajectory(row) for row in sorted(wear.matchers) if wear.hours_on(wear.bank.rows[row].part)]
+
+    def _key(self, part: str) -> tuple[str, str | None]:
+        return part, self.wear.pack if part == BATTERY else None
+
+    def _trajectory(self, index: int) -> dict[str, Any]:
+        wear, posterior = self.wear, self.wear.posterior
+        row, now = wear.bank.rows[index], wear.hours_on(wear.bank.rows[index].part) or 0.0
+        life = wear.prognosis().parts[row.part].life_hours[1]
+        hours = np.linspace(0, now + min(1.3 * life + 0.1 * now, 20 * now + 1), _CURVE_POINTS)
+
+        def band(bank: Any, exposure: Any, rates: Any) -> dict[str, list[float]]:
+            at = np.where(
+                hours[:, None] < now,
+                exposure[index] * hours[:, None] / now,
+                exposure[index] + rates[index] * (hours[:, None] - now),
+            )
+            conditions = bank.row_condition(index, at, np.minimum(hours / now, 1)[:, None])
+            return {
+                name: np.quantile(conditions, share, axis=1).round(5).tolist() for name, share in _QUANTILES.items()
+            }
+
+        zero, mechanism = wear.matchers[index].zero(), row.mechanism
+        readings = [
+            {
+                "hours": r.hours,
+                "value": r.value - mechanism.inspection_offset if r.inspection else r.value / zero,
+                "inspection": r.inspection,
+            }
+            for name, r in self._readings.get(self._key(row.part), [])
+            if name in (mechanism.name, mechanism.indicator)
+        ]
+        return {
+            "part": row.part,
+            "mechanism": mechanism.name,
+            "indicator": mechanism.indicator,
+            "basis": wear.basis(row.part),
+            "now_hours": now,
+            "hours": hours.round(4).tolist(),
+            "matched": band(posterior.predictor.bank, posterior.take(wear.exposure), posterior.take(wear.usage_rates)),
+            "table": band(wear.bank, wear.exposure, wear.usage_rates),
+            "degraded": float(np.median(mechanism.degraded.draws)),
+            "failed": float(np.median(mechanism.failed.draws)),
+            "readings": readings[:: math.ceil(len(readings) / _MAX_READINGS) or 1],
+        }
