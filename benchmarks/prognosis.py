@@ -16,9 +16,9 @@ import numpy as np
 from edge_agent._prognostics import forms
 from edge_agent._prognostics.matching import span
 from edge_agent._table.records import Floats, Table
-from precompute_server._fit.fitting import fit_courses
-from precompute_server._fit.readings import Course, read_courses
-from precompute_server._fit.tables import follow
+from precompute_server._learning.degradation.fitting import fit_paths
+from precompute_server._learning.degradation.paths import DegradationPath, read_paths
+from precompute_server._learning.degradation.tables import follow
 
 DATA = Path(__file__).resolve().parents[2] / "shared" / "degradation"
 SETS = [(DATA / "virkler.csv", 20.0), (DATA / "alloy-a.csv", 1.25), (DATA / "nasa-battery.csv", 1.5)]
@@ -30,7 +30,7 @@ PARTICLES = 2048
 HAS_PROGPY = importlib.util.find_spec("progpy") is not None
 
 
-def particle_filter(table: Table, course: Course, stops: Floats) -> list[Floats]:
+def particle_filter(table: Table, course: DegradationPath, stops: Floats) -> list[Floats]:
     """ProgPy's filter, given the fitted table's own prior, wander and noise. Its particles run on in closed form."""
     progpy = importlib.import_module("progpy")
     (mechanism,), note = table.mechanisms, table.notes["fit"]
@@ -76,14 +76,14 @@ def particle_filter(table: Table, course: Course, stops: Floats) -> list[Floats]
     return lives
 
 
-def leave_out(courses: list[Course], index: int, threshold: float) -> Floats | None:
+def leave_out(courses: list[DegradationPath], index: int, threshold: float) -> Floats | None:
     """[method, share of life, percentile], over the true life. None for a unit whose life was not seen."""
     course = courses[index]
     life = course.crossing(threshold, bool(threshold > np.median([each.values[0] for each in courses])))
     if life is None or life == course.times[0]:
         return None
-    fit = fit_courses(courses[:index] + courses[index + 1 :], threshold)
-    origin = fit.frame.origin
+    fit = fit_paths(courses[:index] + courses[index + 1 :], threshold)
+    origin = fit.scaling.origin
     stops = origin + SHARES * (life - origin)
     methods: list[Any] = [[predicted for predicted, _ in follow(fit.table, course, stops.tolist())]]
     if HAS_PROGPY:
@@ -115,7 +115,7 @@ def main(arguments: list[str]) -> None:
     os.environ["OPENBLAS_NUM_THREADS"] = "1"
     with multiprocessing.get_context("spawn").Pool() as pool:
         for path, threshold in sets:
-            courses = [course for course in read_courses(path).values() if len(course.times)]
+            courses = [course for course in read_paths(path).values() if len(course.times)]
             results = pool.starmap(leave_out, [(courses, index, threshold) for index in range(len(courses))], 1)
             ratios = np.array([result for result in results if result is not None])
             for column, method in enumerate(("Rotorwatch", "ProgPy")[: 1 + HAS_PROGPY]):

@@ -8,9 +8,9 @@ from pathlib import Path
 from edge_agent._cli.options import add_json
 from edge_agent._store.files import write_atomically
 from firmware_bridge._errors import InputError
-from precompute_server._fit.fitting import fit_courses
-from precompute_server._fit.readings import read_courses
-from precompute_server._fit.report import describe, summarise
+from precompute_server._learning.degradation.fitting import fit_paths
+from precompute_server._learning.degradation.paths import read_paths
+from precompute_server._learning.degradation.report import describe, summarise
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -27,10 +27,10 @@ def run(arguments: argparse.Namespace) -> None:
         raise InputError(f"--threshold: {arguments.threshold} is not a level; give a number")
     if output and any(path and output.resolve() == path.resolve() for path in (arguments.history, arguments.predict)):
         raise InputError(f"{output}: holds the readings; give the table another name")
-    history = read_courses(arguments.history)
-    units = read_courses(arguments.predict) if arguments.predict else {}
+    history = read_paths(arguments.history)
+    units = read_paths(arguments.predict) if arguments.predict else {}
     try:
-        fit = fit_courses(list(history.values()), arguments.threshold)
+        fit = fit_paths(list(history.values()), arguments.threshold)
     except ValueError as error:
         raise InputError(f"{arguments.history}: {error}") from None
     summary = summarise(fit, units)

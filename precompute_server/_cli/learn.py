@@ -13,7 +13,7 @@ from firmware_bridge._intake import printable
 from precompute_server._fleet.history import read_histories
 from precompute_server._fleet.reader import reading
 from precompute_server._fleet.schema import refuse_as_output
-from precompute_server._learning.lesson import Lesson, learn
+from precompute_server._learning.fleet.update import TableUpdate, learn
 from precompute_server._parallel import add_scheduler, workers
 
 
@@ -35,40 +35,40 @@ def run(arguments: argparse.Namespace) -> None:
     with reading(arguments.state) as fleet:
         histories = read_histories(fleet)
     with workers(arguments.scheduler) as mapper:
-        lesson = learn(histories, prior, mapper=mapper)
+        update = learn(histories, prior, mapper=mapper)
     written = None
-    if output and lesson.table:
+    if output and update.table:
         try:
-            write_atomically(output, to_bytes(lesson.table))
+            write_atomically(output, to_bytes(update.table))
         except OSError as error:
             raise InputError(f"{output}: {error.strerror}; choose a place that can be written") from None
         written = str(output)
     if arguments.json:
-        report = {"findings": lesson.findings, "validation": lesson.validation, "better": lesson.better}
-        print(json.dumps({**report, "table": lesson.table and lesson.table.digest, "written": written}))
+        result = {"findings": update.reports, "validation": update.validation, "better": update.better}
+        print(json.dumps({**result, "table": update.table and update.table.digest, "written": written}))
     else:
-        print("\n".join(_lines(lesson, written)))
+        print("\n".join(_lines(update, written)))
 
 
-def _lines(lesson: Lesson, written: str | None) -> list[str]:
-    notable = [f for f in lesson.findings if f["informed"] or f["most_probable"] != "nothing_wrong"]
-    lines = [printable(line, 400) for finding in notable for line in _finding_lines(finding)]
-    if quiet := len(lesson.findings) - len(notable):
-        lines.append(f"Too little data on {quiet} of {len(lesson.findings)} mechanisms; --json lists them.")
-    if not lesson.findings:
+def _lines(update: TableUpdate, written: str | None) -> list[str]:
+    notable = [f for f in update.reports if f["informed"] or f["most_probable"] != "nothing_wrong"]
+    lines = [printable(line, 400) for report in notable for line in _report_lines(report)]
+    if quiet := len(update.reports) - len(notable):
+        lines.append(f"Too little data on {quiet} of {len(update.reports)} mechanisms; --json lists them.")
+    if not update.reports:
         lines.append("Too little data: the fleet has no flights yet.")
-    if lesson.table is None:
+    if update.table is None:
         return [*lines, "No table was learnt, and nothing was written."]
-    check = lesson.validation
+    check = update.validation
     lines.append(
-        f"On {check['parts']} held-out parts the new table {'predicts' if lesson.better else 'does not predict'}"
+        f"On {check['parts']} held-out parts the new table {'predicts' if update.better else 'does not predict'}"
         f" clearly better: log-likelihood {check['gain']:+.2f} ± {check['gain_error']:.2f} a part."
     )
-    return [*lines, f"Wrote {written}: table {lesson.table.digest}" if written else "Give -o to write the table."]
+    return [*lines, f"Wrote {written}: table {update.table.digest}" if written else "Give -o to write the table."]
 
 
-def _finding_lines(finding: dict[str, Any]) -> list[str]:
-    counts = "{parts} parts: {failures} failed, {censored} censored; {measurements} measurements".format(**finding)
-    scatter = "scatter {p50:.2f} ({p05:.2f} to {p95:.2f})".format(**finding["scatter"])
-    sampling = "R-hat {r_hat:.3f}, ESS {ess}".format(**finding) if finding["r_hat"] else "not sampled"
-    return [finding["sentence"], f"  {counts}; {scatter}; {sampling}"]
+def _report_lines(report: dict[str, Any]) -> list[str]:
+    counts = "{parts} parts: {failures} failed, {censored} censored; {measurements} measurements".format(**report)
+    scatter = "scatter {p50:.2f} ({p05:.2f} to {p95:.2f})".format(**report["scatter"])
+    sampling = "R-hat {r_hat:.3f}, ESS {ess}".format(**report) if report["r_hat"] else "not sampled"
+    return [report["sentence"], f"  {counts}; {scatter}; {sampling}"]

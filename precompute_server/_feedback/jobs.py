@@ -25,15 +25,15 @@ class Result(NamedTuple):
 
 
 def learn_job(folder: Path, prior: bytes, incumbent: bytes | None, scheduler: str | None) -> Result:
-    from precompute_server._learning.lesson import learn  # The sampler takes seconds to import.
+    from precompute_server._learning.fleet.update import learn  # The sampler takes seconds to import.
 
     with closing(Fleet(folder)) as fleet:
         histories = read_histories(fleet)
     with workers(scheduler) as mapper:
         tables = from_bytes(prior, "the prior"), from_bytes(incumbent, "the table in use") if incumbent else None
-        lesson = learn(histories, *tables, mapper if scheduler else map)
-    report = {"findings": lesson.findings, "validation": lesson.validation}
-    return Result(report, to_bytes(lesson.table) if lesson.table and lesson.better else None)
+        update = learn(histories, *tables, mapper if scheduler else map)
+    report = {"findings": update.reports, "validation": update.validation}
+    return Result(report, to_bytes(update.table) if update.table and update.better else None)
 
 
 def extend_job(folder: Path, vehicle: str, data: bytes) -> Result:

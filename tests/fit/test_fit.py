@@ -9,12 +9,12 @@ from scipy import stats
 
 from edge_agent._table.file import load
 from precompute_server._cli import main
-from precompute_server._fit import fitting
-from precompute_server._fit.fitting import fit_courses
-from precompute_server._fit.population import sample_population
-from precompute_server._fit.readings import Course, read_courses
-from precompute_server._fit.shapes import Evidence, Shape
-from precompute_server._fit.tables import predict_life
+from precompute_server._learning.degradation import fitting
+from precompute_server._learning.degradation.fitting import fit_paths
+from precompute_server._learning.degradation.likelihood import FormFit, PathModel
+from precompute_server._learning.degradation.paths import DegradationPath, read_paths
+from precompute_server._learning.degradation.tables import predict_life
+from precompute_server._learning.population import sample_population
 from tests.support import run, shared
 
 # The value at each share of life. The threshold is the value at 1.
@@ -34,7 +34,7 @@ def simulate(law, count, seed, times=TIMES, noise=0.01):
     chance = np.random.default_rng(seed)
     lives = 100 * np.exp(0.25 * chance.normal(size=count))
     sd = noise * abs(law(1) - law(0))
-    return [Course(times, law(times / life) + chance.normal(0, sd, len(times))) for life in lives], lives
+    return [DegradationPath(times, law(times / life) + chance.normal(0, sd, len(times))) for life in lives], lives
 
 
 def write(path, courses):
@@ -51,8 +51,8 @@ def at_half_life(table, courses, lives):
 @pytest.mark.parametrize(("form", "rising"), LAWS)
 def test_each_form_and_direction_is_found_and_predicts_new_units(form, rising):
     law = LAWS[form, rising]
-    fit = fit_courses(simulate(law, 8, 1)[0], law(1))
-    assert (fit.table.mechanisms[0].form, fit.frame.rising) == (form, rising)
+    fit = fit_paths(simulate(law, 8, 1)[0], law(1))
+    assert (fit.table.mechanisms[0].form, fit.scaling.rising) == (form, rising)
     low, median, high = at_half_life(fit.table, *simulate(law, 20, 2)).T
     assert np.median(abs(median - 1)) < 0.04
     assert np.mean((low < 1) & (high > 1)) >= 0.75
@@ -63,8 +63,8 @@ def test_the_sampler_matches_the_conjugate_posterior():
     chance = np.random.default_rng(0)
     units = chance.normal([1, -2], [0.5, 2], (12, 2))
     exact = np.tile(np.eye(2) * 1e9, (12, 1, 1))
-    evidence = Evidence(Shape("exponential", 1, 1), 0, 0, 0, units, exact, units * 1e9, np.ones(2))
-    posterior = sample_population(evidence, 1000, chance)
+    form_fit = FormFit(PathModel("exponential", 1, 1), 0, 0, 0, units, exact, units * 1e9, np.ones(2))
+    posterior = sample_population(form_fit, 1000, chance)
     # Inverse Wishart with 3 + 11 degrees of freedom, whose mean is its scale over 14 - 3.
     covariance = (posterior.prior_scale + 11 * np.cov(units.T)) / 11
     assert posterior.covariances.mean(axis=(0, 1)) == pytest.approx(covariance, rel=0.03, abs=0.02)
@@ -75,8 +75,8 @@ def test_the_sampler_matches_the_conjugate_posterior():
 def test_the_sampler_matches_importance_sampling_when_units_are_measured_roughly():
     chance = np.random.default_rng(1)
     units = chance.normal(0, [1.1, 2], (8, 2))
-    evidence = Evidence(Shape("exponential", 1, 1), 0, 0, 0, units, np.tile(np.eye(2), (8, 1, 1)), units, np.ones(2))
-    posterior = sample_population(evidence, 1000, chance)
+    form_fit = FormFit(PathModel("exponential", 1, 1), 0, 0, 0, units, np.tile(np.eye(2), (8, 1, 1)), units, np.ones(2))
+    posterior = sample_population(form_fit, 1000, chance)
     prior = stats.invwishart(3, posterior.prior_scale).rvs(100_000, chance)
     total = prior + np.eye(2)
     weights = np.exp(-3.5 * (np.linalg.slogdet(total)[1] + np.sum(np.linalg.inv(total) * np.cov(units.T), axis=(1, 2))))
@@ -87,15 +87,15 @@ def test_the_sampler_matches_importance_sampling_when_units_are_measured_roughly
 @functools.cache
 def life_in_plain_units():
     courses, lives = simulate(SQUARE, 4, 3)
-    return predict_life(fit_courses(courses[1:], 3).table, courses[0].until(lives[0] / 2))[0]
+    return predict_life(fit_paths(courses[1:], 3).table, courses[0].until(lives[0] / 2))[0]
 
 
 @pytest.mark.parametrize(("time_scale", "origin", "value_scale"), [(1e10, 0, 1e-12), (1e-9, 0, -1e15), (60, 1.7e9, 1)])
 def test_the_units_of_measure_change_nothing(time_scale, origin, value_scale):
     courses, lives = simulate(SQUARE, 4, 3)
-    moved = [Course(origin + c.times * time_scale, c.values * value_scale) for c in courses]
+    moved = [DegradationPath(origin + c.times * time_scale, c.values * value_scale) for c in courses]
     unit = moved[0].until(origin + lives[0] / 2 * time_scale)
-    life, _ = predict_life(fit_courses(moved[1:], 3 * value_scale).table, unit)
+    life, _ = predict_life(fit_paths(moved[1:], 3 * value_scale).table, unit)
     assert (np.array(life) - origin) / time_scale == pytest.approx(life_in_plain_units(), rel=0.03)
 
 
@@ -147,8 +147,8 @@ def test_a_totals_row_is_not_taken_for_a_unit(tmp_path, capsys):
 
 
 def test_real_cracks_are_predicted_from_other_specimens():
-    courses = list(read_courses(shared("degradation/virkler.csv")).values())
+    courses = list(read_paths(shared("degradation/virkler.csv")).values())
     lives = np.array([course.crossing(20, True) for course in courses[1::2]])
-    low, median, high = at_half_life(fit_courses(courses[::2], 20).table, courses[1::2], lives).T
+    low, median, high = at_half_life(fit_paths(courses[::2], 20).table, courses[1::2], lives).T
     assert np.median(abs(median - 1)) < 0.02
     assert np.mean((low < 1) & (high > 1)) >= 0.8

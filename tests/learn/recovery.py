@@ -4,7 +4,7 @@ import math
 import sys
 from collections import Counter
 
-from precompute_server._learning.lesson import learn
+from precompute_server._learning.fleet.update import learn
 from precompute_server._simulation.ageing import Habits, Hidden, Truth, age_fleet, as_histories
 from tests.support.models import table_from
 
@@ -50,15 +50,15 @@ def main(seeds):
     for name, truth in CASES.items():
         tally = Counter()
         for seed in range(100, 100 + seeds):
-            lesson = learn(fleet(truth, seed), table_from(MODEL))
-            (finding,) = lesson.findings
-            named = name != "missing_factor" or finding["factor"] == "humidity"
-            tally["found"] += finding["most_probable"] == name and named
+            update = learn(fleet(truth, seed), table_from(MODEL))
+            (report,) = update.reports
+            named = name != "missing_factor" or report["factor"] == "humidity"
+            tally["found"] += report["most_probable"] == name and named
             for key, value in (("rate_multiplier", truth.rate), ("scatter", 0.25)):
-                tally[f"{key} in interval"] += finding[key]["p05"] <= value <= finding[key]["p95"]
-            tally["converged"] += finding["converged"]
-            tally["better"] += lesson.better
-            tally["log rate error"] += math.log(finding["rate_multiplier"]["p50"] / truth.rate) / seeds
+                tally[f"{key} in interval"] += report[key]["p05"] <= value <= report[key]["p95"]
+            tally["converged"] += report["converged"]
+            tally["better"] += update.better
+            tally["log rate error"] += math.log(report["rate_multiplier"]["p50"] / truth.rate) / seeds
         print(name, {key: round(count, 3) for key, count in tally.items()}, flush=True)
 
 

@@ -21,8 +21,8 @@ def messages(vehicle, sorties):
         flight = {"id": f"f{number}", "flight_hours": hours, "segments": segment_columns(segments), "indicators": []}
         yield message("flight", flight, vehicle)
         for seq, service in enumerate(entry for entry in sortie.after if isinstance(entry, Service)):
-            evidence = {"action": service.action, "part": service.part}
-            fields = {"kind": "service", "seq": seq, "flight_hours": hours, "evidence": evidence}
+            speed_table = {"action": service.action, "part": service.part}
+            fields = {"kind": "service", "seq": seq, "flight_hours": hours, "evidence": speed_table}
             yield message("event", event(f"e{number}-{seq}", **fields), vehicle)
 
 

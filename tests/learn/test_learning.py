@@ -9,8 +9,8 @@ from edge_agent._prognostics.history import Measurement, Service
 from edge_agent._prognostics.signals import Segment
 from firmware_bridge._errors import InputError
 from precompute_server._fleet.history import History, LogbookRecord
-from precompute_server._learning.lesson import learn
-from precompute_server._learning.lives import lives_by_component
+from precompute_server._learning.fleet.lives import lives_by_component
+from precompute_server._learning.fleet.update import learn
 from precompute_server._parallel import workers
 from precompute_server._simulation.ageing import Habits, Truth
 from tests.learn.recovery import CASES, MODEL, fleet
@@ -33,7 +33,7 @@ failed = { normal = [0.7, 0.03] }
 
 
 @functools.cache
-def lesson_of(case, seed=0):
+def update_for(case, seed=0):
     return learn(fleet(CASES[case], seed), table_from(MODEL))
 
 
@@ -50,36 +50,36 @@ def holds(interval, value):
 
 
 def test_a_doubled_rate_is_found_and_halves_the_life_on_board():
-    lesson = lesson_of("wrong_parameters")
-    assert lesson.findings[0]["most_probable"] == "wrong_parameters"
-    assert lesson.findings[0]["rate_multiplier"]["p50"] == pytest.approx(2, rel=0.1)
-    assert lesson.better
-    wear = history().wear(lesson.table)
-    assert np.median(wear.bank.limit[1] / wear.expected_rates) == pytest.approx(500, rel=0.12)
-    assert wear.basis("rotor.1") == "fleet"
-    assert lesson.table.notes["learning"]["findings"] == json.loads(json.dumps(lesson.findings, allow_nan=False))
+    update = update_for("wrong_parameters")
+    assert update.reports[0]["most_probable"] == "wrong_parameters"
+    assert update.reports[0]["rate_multiplier"]["p50"] == pytest.approx(2, rel=0.1)
+    assert update.better
+    state = history().wear(update.table)
+    assert np.median(state.bank.limit[1] / state.expected_rates) == pytest.approx(500, rel=0.12)
+    assert state.basis("rotor.1") == "fleet"
+    assert update.table.notes["learning"]["findings"] == json.loads(json.dumps(update.reports, allow_nan=False))
 
 
 def test_a_sensor_offset_is_found_and_the_rate_is_left_alone():
-    lesson = lesson_of("sensor_offset")
-    assert lesson.findings[0]["most_probable"] == "sensor_offset"
-    assert lesson.findings[0]["rate_multiplier"]["p50"] == pytest.approx(1, rel=0.12)
-    assert lesson.table.mechanisms[0].inspection_offset == pytest.approx(0.1, abs=0.01)
+    update = update_for("sensor_offset")
+    assert update.reports[0]["most_probable"] == "sensor_offset"
+    assert update.reports[0]["rate_multiplier"]["p50"] == pytest.approx(1, rel=0.12)
+    assert update.table.mechanisms[0].inspection_offset == pytest.approx(0.1, abs=0.01)
 
 
 def test_a_hidden_humidity_effect_is_named_and_becomes_a_term():
-    lesson = lesson_of("missing_factor")
-    assert (lesson.findings[0]["most_probable"], lesson.findings[0]["factor"]) == ("missing_factor", "humidity")
-    term = lesson.table.mechanisms[0].terms[-1]
+    update = update_for("missing_factor")
+    assert (update.reports[0]["most_probable"], update.reports[0]["factor"]) == ("missing_factor", "humidity")
+    term = update.table.mechanisms[0].terms[-1]
     assert term.factor == "humidity"
     assert np.median(term.scale) / 2 == pytest.approx(0.03, rel=0.3)
 
 
 @pytest.mark.parametrize("seed", range(3))
 def test_nothing_is_invented(seed):
-    lesson = lesson_of("nothing_wrong", seed)
-    assert lesson.findings[0]["most_probable"] == "nothing_wrong"
-    assert len(lesson.table.mechanisms[0].terms) == 1
+    update = update_for("nothing_wrong", seed)
+    assert update.reports[0]["most_probable"] == "nothing_wrong"
+    assert len(update.table.mechanisms[0].terms) == 1
 
 
 @pytest.mark.parametrize("scatter", [0.1, 0.5])
@@ -91,15 +91,15 @@ def test_scatter_is_told_from_doubt_about_the_population(scatter):
 
 def test_censored_lives_with_gaps_and_no_measurements_give_the_rate():
     habits = Habits(flight_hours=20, indicators=False, missing=0.3)
-    (finding,) = learn(fleet(Truth(rate=2), habits=habits, vehicles=20, flights=22), table_from(MODEL)).findings
-    assert finding["measurements"] == 0
-    assert finding["censored"] > 2 * finding["failures"] > 0
-    assert finding["rate_multiplier"]["p50"] == pytest.approx(2, rel=0.15)
+    (report,) = learn(fleet(Truth(rate=2), habits=habits, vehicles=20, flights=22), table_from(MODEL)).reports
+    assert report["measurements"] == 0
+    assert report["censored"] > 2 * report["failures"] > 0
+    assert report["rate_multiplier"]["p50"] == pytest.approx(2, rel=0.15)
 
 
 def test_failures_go_to_the_rival_when_inspections_clear_a_mechanism():
     histories = fleet(Truth(rate=3, only=("rotor.corrosion",)), model=MODEL + RIVAL)
-    fatigue, corrosion = learn(histories, table_from(MODEL + RIVAL)).findings
+    fatigue, corrosion = learn(histories, table_from(MODEL + RIVAL)).reports
     assert fatigue["most_probable"] == "nothing_wrong"
     assert corrosion["rate_multiplier"]["p50"] == pytest.approx(3, rel=0.15)
     assert fatigue["failures_blamed"] + corrosion["failures_blamed"] == pytest.approx(fatigue["failures"], rel=0.1)
@@ -107,40 +107,40 @@ def test_failures_go_to_the_rival_when_inspections_clear_a_mechanism():
 
 def test_the_frame_case_reports_both_explanations():
     readings = [Measurement("frame", "fatigue", value, 0.05) for value in (0.92, 0.86, 0.72)]
-    lesson = learn([history(*(e for reading in readings for e in (flown(2500), reading)))], table_from(FRAME))
-    (finding,) = lesson.findings
+    update = learn([history(*(e for reading in readings for e in (flown(2500), reading)))], table_from(FRAME))
+    (report,) = update.reports
     expected = {"points": 3, "as_modelled": 19.2, "best_offset": 2.0, "best_rate": 3.1}
-    assert finding["chi_square"] == pytest.approx(expected, abs=0.06)
-    chances = finding["explanations"]
+    assert report["chi_square"] == pytest.approx(expected, abs=0.06)
+    chances = report["explanations"]
     assert min(chances["sensor_offset"], chances["wrong_parameters"]) > 0.05
     assert chances["sensor_offset"] + chances["wrong_parameters"] > 0.75
-    assert holds(finding["offset"], -0.12)
-    assert "inspections are off" in finding["sentence"]
-    assert "parameters are wrong" in finding["sentence"]
-    assert lesson.table is None
+    assert holds(report["offset"], -0.12)
+    assert "inspections are off" in report["sentence"]
+    assert "parameters are wrong" in report["sentence"]
+    assert update.table is None
 
 
 def test_an_unconverged_fit_is_not_shipped():
-    lesson = learn(fleet(Truth(rate=2)), table_from(MODEL), max_steps=20)
-    assert (lesson.table, lesson.better, lesson.findings[0]["converged"]) == (None, False, False)
-    assert "did not converge" in lesson.findings[0]["sentence"]
+    update = learn(fleet(Truth(rate=2)), table_from(MODEL), max_steps=20)
+    assert (update.table, update.better, update.reports[0]["converged"]) == (None, False, False)
+    assert "did not converge" in update.reports[0]["sentence"]
 
 
 def test_a_few_short_flights_and_an_accident_teach_nothing():
     histories = fleet(Truth(), habits=Habits(flight_hours=0.3), vehicles=3, flights=10)
-    lesson = learn([*histories, history(flown(2), Service("failed", "rotor.1"))], table_from(MODEL))
-    assert lesson.table is None
-    assert "Too little data" in lesson.findings[0]["sentence"]
+    update = learn([*histories, history(flown(2), Service("failed", "rotor.1"))], table_from(MODEL))
+    assert update.table is None
+    assert "Too little data" in update.reports[0]["sentence"]
 
 
 def test_a_mistyped_inspection_changes_nothing():
     histories = fleet(CASES["wrong_parameters"])
     histories[0].records[3].entries.append(Measurement("rotor.1", "fatigue", 85.0, 0.02))
-    assert learn(histories, table_from(MODEL)).table.digest == lesson_of("wrong_parameters").table.digest
+    assert learn(histories, table_from(MODEL)).table.digest == update_for("wrong_parameters").table.digest
 
 
 def test_a_learnt_table_is_refused_as_prior_and_not_beaten_by_its_own_data():
-    learnt = lesson_of("wrong_parameters").table
+    learnt = update_for("wrong_parameters").table
     with pytest.raises(InputError, match="count twice"):
         learn([], learnt)
     assert not learn(fleet(CASES["wrong_parameters"]), table_from(MODEL), learnt).better
@@ -163,7 +163,7 @@ def test_hours_that_a_part_came_with_are_no_proof_of_a_long_life():
     assert learn([history(*used, flown(0.1), name=str(n)) for n in range(5)], table_from(MODEL)).table is None
 
 
-def test_a_dask_cluster_gives_the_same_lesson():
+def test_a_dask_cluster_gives_the_same_update():
     import distributed
 
     options = {"n_workers": 1, "processes": False, "protocol": "tcp", "host": "127.0.0.1", "dashboard_address": None}
@@ -173,6 +173,6 @@ def test_a_dask_cluster_gives_the_same_lesson():
         workers(cluster.scheduler_address) as mapper,
     ):
         remote = learn(fleet(CASES["wrong_parameters"]), table_from(MODEL), mapper=mapper)
-    local = pickle.loads(pickle.dumps(lesson_of("wrong_parameters")))
-    assert (remote.findings, remote.validation) == (local.findings, local.validation)
+    local = pickle.loads(pickle.dumps(update_for("wrong_parameters")))
+    assert (remote.reports, remote.validation) == (local.reports, local.validation)
     assert remote.table.digest == local.table.digest

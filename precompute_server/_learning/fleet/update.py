@@ -11,11 +11,11 @@ from edge_agent._table.records import Factor, Floats, Mechanism, Table
 from firmware_bridge._errors import InputError
 from firmware_bridge._intake import printable
 from precompute_server._fleet.history import History
-from precompute_server._learning.explain import Verdict, accident_rate, explain, table_chances
-from precompute_server._learning.findings import FEWEST_PARTS, describe, is_informed
-from precompute_server._learning.likelihood import Course
-from precompute_server._learning.lives import Life, lives_by_component
-from precompute_server._learning.redraw import redrawn
+from precompute_server._learning.fleet.explanations import Assessment, accident_rate, explain, table_chances
+from precompute_server._learning.fleet.likelihood import NominalWear
+from precompute_server._learning.fleet.lives import Life, lives_by_component
+from precompute_server._learning.fleet.redraw import redrawn
+from precompute_server._learning.fleet.report import FEWEST_PARTS, describe, is_informed
 from precompute_server._learning.sampler import MAX_STEPS
 from precompute_server._parallel import Mapper
 
@@ -24,8 +24,8 @@ _STANDARD_ERRORS = 1.645  # One-sided, 95 %.
 
 
 @dataclass(frozen=True)
-class Lesson:
-    findings: list[dict[str, Any]]
+class TableUpdate:
+    reports: list[dict[str, Any]]
     table: Table | None
     """None if nothing may be shipped."""
     validation: dict[str, Any]
@@ -48,7 +48,7 @@ class _Job(NamedTuple):
 
 
 class _Result(NamedTuple):
-    findings: list[dict[str, Any]]
+    reports: list[dict[str, Any]]
     learnt: dict[str, Mechanism]
     scores: Floats
     """[new or incumbent, life]."""
@@ -60,8 +60,8 @@ def learn(
     incumbent: Table | None = None,
     mapper: Mapper = map,
     max_steps: int = MAX_STEPS,
-) -> Lesson:
-    """The same input gives the same lesson. Raises InputError if `prior` was itself learnt."""
+) -> TableUpdate:
+    """The same input gives the same update. Raises InputError if `prior` was itself learnt."""
     if any(mechanism.learnt for mechanism in prior.mechanisms):
         raise InputError(
             f"table {printable(prior.name)}: was itself learnt, so its data would count twice;"
@@ -73,16 +73,16 @@ def learn(
         if lives
     ]
     results: list[_Result] = list(mapper(_run, jobs))
-    findings = [finding for result in results for finding in result.findings]
+    reports = [report for result in results for report in result.reports]
     learnt = {(m.component, m.name): m for result in results for m in result.learnt.values()}
     validation = _compare(np.hstack([np.empty((2, 0)), *(result.scores for result in results)]))
     if not learnt:
-        return Lesson(findings, None, validation, False)
+        return TableUpdate(reports, None, validation, False)
     mechanisms = tuple(learnt.get((m.component, m.name), m) for m in prior.mechanisms)
-    notes = {**prior.notes, "learning": {"prior": prior.digest, "findings": findings}}
+    notes = {**prior.notes, "learning": {"prior": prior.digest, "findings": reports}}
     table = from_bytes(to_bytes(replace(prior, mechanisms=mechanisms, notes=notes)), "the learnt table")
     better = validation["parts"] >= FEWEST_PARTS and validation["gain"] > _STANDARD_ERRORS * validation["gain_error"]
-    return Lesson(findings, table, validation, better)
+    return TableUpdate(reports, table, validation, better)
 
 
 def _model(table: Table, prior: Table, component: str) -> _Model:
@@ -101,48 +101,52 @@ def _run(job: _Job) -> _Result:
 
 
 def _learn_component(job: _Job) -> _Result:
-    verdicts = explain([Course(mechanism, job.prior.factors, job.lives) for mechanism in job.prior.mechanisms])
-    findings, learnt = [], {}
-    for verdict in verdicts:
-        extras = verdict.mix() if is_informed(verdict) else {}
-        chains = {extra: verdict.populations[extra].chain(job.max_steps) for extra in extras}
-        findings.append(describe(verdict, chains))
-        if findings[-1]["shipped"]:
-            learnt[verdict.course.mechanism.name] = redrawn(verdict, {e: chain.draws for e, chain in chains.items()})
+    assessments = explain([NominalWear(mechanism, job.prior.factors, job.lives) for mechanism in job.prior.mechanisms])
+    reports, learnt = [], {}
+    for assessment in assessments:
+        extras = assessment.mix() if is_informed(assessment) else {}
+        chains = {extra: assessment.populations[extra].chain(job.max_steps) for extra in extras}
+        reports.append(describe(assessment, chains))
+        if reports[-1]["shipped"]:
+            learnt[assessment.wear.mechanism.name] = redrawn(
+                assessment, {e: chain.draws for e, chain in chains.items()}
+            )
     differs = learnt or any(mechanism.learnt for mechanism in job.incumbent.mechanisms)
-    scores = _cross_validate(job, verdicts, set(learnt)) if differs and len(job.lives) >= _FOLDS else np.empty((2, 0))
-    return _Result(findings, learnt, scores)
+    scores = (
+        _cross_validate(job, assessments, set(learnt)) if differs and len(job.lives) >= _FOLDS else np.empty((2, 0))
+    )
+    return _Result(reports, learnt, scores)
 
 
-def _cross_validate(job: _Job, verdicts: list[Verdict], shipped: set[str]) -> Floats:
+def _cross_validate(job: _Job, assessments: list[Assessment], shipped: set[str]) -> Floats:
     """Each third of the parts is scored by mechanisms that were redrawn from the other two."""
-    courses = [verdict.course for verdict in verdicts]
-    only = {verdict.course.mechanism.name: verdict.mix() for verdict in verdicts}
+    wears = [assessment.wear for assessment in assessments]
+    only = {assessment.wear.mechanism.name: assessment.mix() for assessment in assessments}
 
-    def restricted(model: _Model, chosen: list[int]) -> list[Course]:
+    def restricted(model: _Model, chosen: list[int]) -> list[NominalWear]:
         return [
-            Course(mechanism, model.factors, [job.lives[i] for i in chosen], [course.readings[i] for i in chosen])
-            for mechanism, course in zip(model.mechanisms, courses, strict=True)
+            NominalWear(mechanism, model.factors, [job.lives[i] for i in chosen], [wear.readings[i] for i in chosen])
+            for mechanism, wear in zip(model.mechanisms, wears, strict=True)
         ]
 
     scores, everyone = np.empty((2, len(job.lives))), range(len(job.lives))
     for fold in range(_FOLDS):
         held_out, rest = [i for i in everyone if i % _FOLDS == fold], [i for i in everyone if i % _FOLDS != fold]
         mechanisms = [
-            redrawn(verdict, {extra: verdict.populations[extra].grid_draws(4000) for extra in verdict.mix()})
-            if verdict.course.mechanism.name in shipped
-            else verdict.course.mechanism
-            for verdict in explain(restricted(job.prior, rest), only)
+            redrawn(assessment, {extra: assessment.populations[extra].grid_draws(4000) for extra in assessment.mix()})
+            if assessment.wear.mechanism.name in shipped
+            else assessment.wear.mechanism
+            for assessment in explain(restricted(job.prior, rest), only)
         ]
         for row, model in enumerate([job.prior._replace(mechanisms=mechanisms), job.incumbent]):
-            scores[row, held_out] = _score(restricted(model, held_out), accident_rate(courses))
+            scores[row, held_out] = _score(restricted(model, held_out), accident_rate(wears))
     return scores
 
 
-def _score(courses: list[Course], accidents: float) -> Floats:
+def _score(wears: list[NominalWear], accidents: float) -> Floats:
     """The log-likelihood of each life's measurements and of how it ended."""
-    survived, broke, scale = np.array([table_chances(course) for course in courses]).swapaxes(0, 1)
-    hazard = np.where([life.failed for life in courses[0].lives], (broke / survived).sum(axis=0) + accidents, 1.0)
+    survived, broke, scale = np.array([table_chances(wear) for wear in wears]).swapaxes(0, 1)
+    hazard = np.where([life.failed for life in wears[0].lives], (broke / survived).sum(axis=0) + accidents, 1.0)
     score: Floats = (np.log(survived) + scale).sum(axis=0) + np.log(hazard)
     return score
 

@@ -6,29 +6,31 @@ import numpy as np
 
 from edge_agent._table.records import Floats
 from firmware_bridge._intake import printable
-from precompute_server._fit.fitting import MAX_UNITS, Fit
-from precompute_server._fit.readings import Course
-from precompute_server._fit.tables import predict_life
+from precompute_server._learning.degradation.fitting import MAX_UNITS, Fit
+from precompute_server._learning.degradation.paths import DegradationPath
+from precompute_server._learning.degradation.tables import predict_life
 
 _PERCENTILES = ("p05", "p50", "p95")
 _FEW_UNITS = 10
 
 
-def summarise(fit: Fit, units: dict[str, Course]) -> dict[str, Any]:
-    frame, (mechanism,) = fit.frame, fit.table.mechanisms
-    predictions = {name: predict_life(fit.table, course) for name, course in units.items()}
-    new_life, _ = predict_life(fit.table, Course(np.empty(0), np.empty(0)))
+def summarise(fit: Fit, units: dict[str, DegradationPath]) -> dict[str, Any]:
+    scaling, (mechanism,) = fit.scaling, fit.table.mechanisms
+    predictions = {name: predict_life(fit.table, path) for name, path in units.items()}
+    new_life, _ = predict_life(fit.table, DegradationPath(np.empty(0), np.empty(0)))
     return {
         "life": {name: dict(zip(_PERCENTILES, life, strict=True)) for name, (life, _) in predictions.items()},
-        "crossed": [name for name, unit in units.items() if unit.crossing(frame.threshold, frame.rising) is not None],
+        "crossed": [
+            name for name, unit in units.items() if unit.crossing(scaling.threshold, scaling.rising) is not None
+        ],
         "unfitted": [name for name, (_, fits) in predictions.items() if not fits],
         "population_life": dict(zip(_PERCENTILES, new_life, strict=True)),
         "form": mechanism.form,
         "form_log_evidence": {form: score for form, score in fit.form_scores.items() if np.isfinite(score)},
-        "direction": "rising" if frame.rising else "falling",
+        "direction": "rising" if scaling.rising else "falling",
         "start": (float(np.median(mechanism.start)) + mechanism.inspection_offset)
         * fit.table.notes["fit"]["value_unit"],
-        "time_origin": frame.origin,
+        "time_origin": scaling.origin,
         "units": fit.units,
         "failures": fit.failures,
         "population": _population(fit),
@@ -73,12 +75,12 @@ def _life_line(name: str, life: dict[str, float], origin: float) -> str:
 
 
 def _population(fit: Fit) -> dict[str, dict[str, float]]:
-    frame, shape = fit.frame, fit.evidence.shape
+    scaling, shape = fit.scaling, fit.form_fit.shape
     means, sds = fit.posterior.means, np.median(fit.posterior.part_to_part_sd, axis=(0, 1))
     # The start is kept on a log scale above its base.
-    starts = frame.first_value + (shape.laws(means)[0] - shape.base) * abs(frame.travel)
-    start_scale = abs(frame.travel) * float(np.median(shape.laws(means)[0])) / shape.base
-    columns: list[tuple[Floats, float]] = [(starts, start_scale), (means[..., 1] + np.log(frame.typical_life), 1.0)]
+    starts = scaling.first_value + (shape.laws(means)[0] - shape.base) * abs(scaling.travel)
+    start_scale = abs(scaling.travel) * float(np.median(shape.laws(means)[0])) / shape.base
+    columns: list[tuple[Floats, float]] = [(starts, start_scale), (means[..., 1] + np.log(scaling.typical_life), 1.0)]
     if shape.form == "power":
         columns.append((means[..., 2], 1.0))
     return {

@@ -12,11 +12,11 @@ from typing import NamedTuple
 import numpy as np
 
 from edge_agent._table.records import Floats, Table
-from precompute_server._fit.frame import Frame
-from precompute_server._fit.population import Posterior
-from precompute_server._fit.readings import Course
-from precompute_server._fit.shapes import Evidence
-from precompute_server._fit.tables import draw_table, follow
+from precompute_server._learning.degradation.likelihood import FormFit
+from precompute_server._learning.degradation.paths import DegradationPath
+from precompute_server._learning.degradation.scaling import Scaling
+from precompute_server._learning.degradation.tables import draw_table, follow
+from precompute_server._learning.population import Posterior
 
 _SHARES_OF_LIFE = (0.3, 0.5, 0.7)
 _MOST_UNITS = 20
@@ -36,66 +36,66 @@ class Calibration(NamedTuple):
     wander_factor: float = 1.0
     noise_factor: float = 1.0
 
-    def table(self, frame: Frame, evidence: Evidence, parameters: Floats) -> Table:
-        shape, parameters = evidence.shape.bent(parameters, self.bend)
+    def table(self, scaling: Scaling, form_fit: FormFit, parameters: Floats) -> Table:
+        shape, parameters = form_fit.shape.bent(parameters, self.bend)
         return draw_table(
-            frame, shape, parameters, evidence.noise * self.noise_factor, evidence.wander * self.wander_factor
+            scaling, shape, parameters, form_fit.noise * self.noise_factor, form_fit.wander * self.wander_factor
         )
 
 
 class _Trial(NamedTuple):
-    course: Course
+    path: DegradationPath
     life: float
     others: Floats
     """New units, drawn from the population without this one."""
 
 
 def calibrate(
-    frame: Frame, courses: list[Course], evidence: Evidence, posterior: Posterior, chance: np.random.Generator
+    scaling: Scaling, paths: list[DegradationPath], form_fit: FormFit, posterior: Posterior, chance: np.random.Generator
 ) -> Calibration:
     """No correction, if no unit was seen to reach the threshold."""
     trials = [
-        _Trial(courses[index].until(life).thinned(_MOST_READINGS), life, posterior.new_units(_DRAWS, chance, index))
-        for life, index in _spread_of_lives(frame, courses)
+        _Trial(paths[index].until(life).thinned(_MOST_READINGS), life, posterior.new_units(_DRAWS, chance, index))
+        for life, index in _spread_of_lives(scaling, paths)
     ]
     if not trials:
         return Calibration()
-    bend_step = _bend_step(evidence)
+    bend_step = _bend_step(form_fit)
 
     def at(bend: int, wander: int, noise: int) -> Calibration:
         return Calibration(bend * bend_step, _WANDER_STEP**wander, _NOISE_STEP**noise)
 
     @cache
     def costs(*steps: int) -> Floats:
-        losses = np.sum([_losses(frame, at(*steps).table(frame, evidence, t.others), t) for t in trials], axis=0)
+        losses = np.sum([_losses(scaling, at(*steps).table(scaling, form_fit, t.others), t) for t in trials], axis=0)
         penalised: Floats = len(trials) * np.log(losses + 1e-12) + _DOUBT * sum(step**2 for step in steps)
         return penalised
 
     # The bend answers for the median alone, so that one odd unit in a tail cannot bias the rest.
     bend = _descend(lambda steps: costs(steps, 0, 0)[1])
     wander = _descend(lambda steps: costs(bend, steps, 0)[0])
-    if evidence.noise * _NOISE_STEP < _NEGLIGIBLE_NOISE:
+    if form_fit.noise * _NOISE_STEP < _NEGLIGIBLE_NOISE:
         return at(bend, wander, 0)
     # Noise may only rise: every reading bears on its estimate, and a few lucky lives are no reason to lower it.
     return at(bend, wander, _descend(lambda steps: costs(bend, wander, max(steps, 0)).mean()))
 
 
-def _spread_of_lives(frame: Frame, courses: list[Course]) -> list[tuple[float, int]]:
+def _spread_of_lives(scaling: Scaling, paths: list[DegradationPath]) -> list[tuple[float, int]]:
     """The life and the index of units that cover the range of observed lives evenly."""
     ranked = sorted(
         (life, index)
-        for index, course in enumerate(courses)
-        if (life := course.crossing(frame.threshold, frame.rising)) is not None and life > course.times[0]
+        for index, path in enumerate(paths)
+        if (life := path.crossing(scaling.threshold, scaling.rising)) is not None and life > path.times[0]
     )
     count = min(len(ranked), _MOST_UNITS)
     return [ranked[int((n + 0.5) * len(ranked) / count)] for n in range(count)]
 
 
-def _bend_step(evidence: Evidence) -> float:
-    typical = evidence.modes.mean(axis=0)
-    paths = (evidence.shape.bent(typical[None], bend) for bend in (0, 0.1))
+def _bend_step(form_fit: FormFit) -> float:
+    typical = form_fit.modes.mean(axis=0)
+    paths = (form_fit.shape.bent(typical[None], bend) for bend in (0, 0.1))
     before, after = (shape.damage(parameters, np.exp(typical[1:2]) / 2).item() for shape, parameters in paths)
-    return min(_BEND_STEP * evidence.wander * 0.1 / max(abs(after - before), 1e-12), _LARGEST_BEND_STEP)
+    return min(_BEND_STEP * form_fit.wander * 0.1 / max(abs(after - before), 1e-12), _LARGEST_BEND_STEP)
 
 
 def _descend(cost: Callable[[int], float]) -> int:
@@ -108,10 +108,10 @@ def _descend(cost: Callable[[int], float]) -> int:
     return 0
 
 
-def _losses(frame: Frame, table: Table, trial: _Trial) -> Floats:
+def _losses(scaling: Scaling, table: Table, trial: _Trial) -> Floats:
     """The pinball losses of the interval and of the median, in life left. Honest percentiles score best."""
-    stops = frame.origin + np.array(_SHARES_OF_LIFE) * (trial.life - frame.origin)
-    lives = np.array([life for life, _ in follow(table, trial.course, stops.tolist())])
+    stops = scaling.origin + np.array(_SHARES_OF_LIFE) * (trial.life - scaling.origin)
+    lives = np.array([life for life, _ in follow(table, trial.path, stops.tolist())])
     misses, levels = (trial.life - lives) / (trial.life - stops)[:, None], np.array([0.05, 0.5, 0.95])
     low, median, high = np.maximum(levels * misses, (levels - 1) * misses).sum(axis=0)
     return np.array([low + high, median])

@@ -10,8 +10,8 @@ from scipy import special
 
 from edge_agent._prognostics import forms
 from edge_agent._table.records import Factor, Floats, Mechanism
-from precompute_server._learning.lives import Life
-from precompute_server._learning.readings import Readings, summarise
+from precompute_server._learning.fleet.lives import Life
+from precompute_server._learning.fleet.measurements import MeasurementBlocks, summarise
 
 SPEED_STEP = 0.025
 SPEEDS = np.arange(-140, 201) * SPEED_STEP  # From 33 times slower to 150 times faster.
@@ -22,7 +22,7 @@ _STRESS_SAMPLES = 200
 _TINY = 1e-100
 
 
-class Evidence(NamedTuple):
+class SpeedTable(NamedTuple):
     """[value of the extra parameter, life, speed]. Each life's chances are divided by exp(`scale`)."""
 
     survived: Floats
@@ -34,7 +34,7 @@ class Evidence(NamedTuple):
     """[life that came with hours on it, speed]: the chance of lasting that long. Otherwise we would not have it."""
 
 
-class Course:
+class NominalWear:
     """One mechanism's median trajectory through the stress of some lives."""
 
     def __init__(
@@ -42,7 +42,7 @@ class Course:
         mechanism: Mechanism,
         factors: dict[str, Factor],
         lives: list[Life],
-        readings: list[Readings | None] | None = None,
+        readings: list[MeasurementBlocks | None] | None = None,
     ) -> None:
         self.mechanism, self.factors, self.lives = mechanism, factors, lives
         self.exponent = float(np.median(mechanism.exponent))
@@ -92,7 +92,7 @@ class Course:
         worn = np.cumsum(np.split(self._rates * self.hours, self._cuts)[life])
         return np.asarray(np.interp(hours, self._clocks[life], worn))
 
-    def evidence(self, extra: str = "", values: Floats | None = None) -> Evidence:
+    def speed_table(self, extra: str = "", values: Floats | None = None) -> SpeedTable:
         """`extra` is nothing, OFFSET, or a factor whose `values` are changes of speed per standard deviation."""
         values = np.zeros(1) if values is None else values
         steps = (self._rates * self.hours)[None]
@@ -118,7 +118,7 @@ class Course:
                 broke[:, index] = fit * np.interp(end, self._log_limits, self._density) * per_hour
             if clock[0] > 0:
                 arrived.append(np.interp(np.log(worn[0, 0]) + SPEEDS, self._log_limits, self._survival))
-        return Evidence(survived, broke, scale, np.reshape(arrived, (-1, len(SPEEDS))))
+        return SpeedTable(survived, broke, scale, np.reshape(arrived, (-1, len(SPEEDS))))
 
     def _limit(self, exponent: Floats) -> Floats:
         level = np.median(self.mechanism.failed.draws, keepdims=True)

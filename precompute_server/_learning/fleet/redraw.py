@@ -7,16 +7,16 @@ from scipy import special
 
 from edge_agent._prognostics.bank import shuffled
 from edge_agent._table.records import Curve, Floats, Mechanism, Term
-from precompute_server._learning.explain import Verdict
-from precompute_server._learning.likelihood import OFFSET, Course
+from precompute_server._learning.fleet.explanations import Assessment
+from precompute_server._learning.fleet.likelihood import OFFSET, NominalWear
 
 _POOL = 8192
 
 
-def pooled(verdict: Verdict, draws: dict[str, Floats]) -> tuple[Floats, list[str]]:
+def pooled(assessment: Assessment, draws: dict[str, Floats]) -> tuple[Floats, list[str]]:
     """[draw, (mean, log scatter, extra)] in order of the mean, explanations in proportion; and each one's extra."""
     rows, extras = [], []
-    for extra, share in verdict.mix().items():
+    for extra, share in assessment.mix().items():
         picks = np.linspace(0, len(draws[extra]) - 1, round(share * _POOL)).astype(int)
         rows.append(np.pad(draws[extra][picks], [(0, 0), (0, 3 - draws[extra].shape[1])]))
         extras += [extra] * len(picks)
@@ -25,17 +25,17 @@ def pooled(verdict: Verdict, draws: dict[str, Floats]) -> tuple[Floats, list[str
     return pool[order], [extras[index] for index in order]
 
 
-def redrawn(verdict: Verdict, draws: dict[str, Floats]) -> Mechanism:
+def redrawn(assessment: Assessment, draws: dict[str, Floats]) -> Mechanism:
     """Each trajectory keeps its rank, and with it its dependence on whatever it shares with other mechanisms."""
-    course, mechanism = verdict.course, verdict.course.mechanism
-    pool, pool_extras = pooled(verdict, draws)
-    old = course.draw_speeds()
+    wear, mechanism = assessment.wear, assessment.wear.mechanism
+    pool, pool_extras = pooled(assessment, draws)
+    old = wear.draw_speeds()
     picks = (_ranks(old, "speed") * len(pool)).astype(int)
     means, log_scatters, values = pool[picks].T
     extras = np.array(pool_extras)[picks]
     terms = [
-        _term(course, extra, values * (extras == extra) * mechanism.exponent)
-        for extra in verdict.mix()
+        _term(wear, extra, values * (extras == extra) * mechanism.exponent)
+        for extra in assessment.mix()
         if extra not in ("", OFFSET)
     ]
     return replace(
@@ -45,7 +45,7 @@ def redrawn(verdict: Verdict, draws: dict[str, Floats]) -> Mechanism:
         terms=(*mechanism.terms, *terms),
         inspection_offset=mechanism.inspection_offset + float(np.mean(values * (extras == OFFSET))),
         learnt=True,
-        source=f"learnt from {len(course.lives)} parts; before that, {mechanism.source}",
+        source=f"learnt from {len(wear.lives)} parts; before that, {mechanism.source}",
     )
 
 
@@ -54,9 +54,9 @@ def _ranks(values: Floats, name: str) -> Floats:
     return (np.argsort(order) + 0.5) / len(values)
 
 
-def _term(course: Course, factor: str, scale: Floats) -> Term:
+def _term(wear: NominalWear, factor: str, scale: Floats) -> Term:
     """Exponential over the range that the fleet has seen, and level beyond it."""
-    centre, spread = course.centre_and_spread(factor)
-    seen = np.clip(course.stress(factor)[0], *course.factors[factor].limits)
+    centre, spread = wear.centre_and_spread(factor)
+    seen = np.clip(wear.stress(factor)[0], *wear.factors[factor].limits)
     grid = np.array([np.nanmin(seen), np.nanmax(seen)]) - centre
     return Term(factor, Curve(False, grid, grid), scale / spread, np.full(len(scale), centre))

@@ -9,9 +9,9 @@ from edge_agent._prognostics.history import Measurement
 from edge_agent._prognostics.wear import WearState
 from edge_agent._table.records import SYSTEM, Component, Floats, Mechanism, Node, Table, Threshold
 from edge_agent._table.validate import CDF_POINTS
-from precompute_server._fit.frame import Frame
-from precompute_server._fit.readings import Course
-from precompute_server._fit.shapes import Shape
+from precompute_server._learning.degradation.likelihood import PathModel
+from precompute_server._learning.degradation.paths import DegradationPath
+from precompute_server._learning.degradation.scaling import Scaling
 
 PART, MECHANISM = "unit", "wear"
 _MOST_READINGS = 400
@@ -21,10 +21,10 @@ Life = tuple[float, float, float]
 """The 5th, 50th and 95th percentiles of the time at which the threshold is reached, on the file's clock."""
 
 
-def draw_table(frame: Frame, shape: Shape, parameters: Floats, noise: float, wander: float) -> Table:
+def draw_table(scaling: Scaling, shape: PathModel, parameters: Floats, noise: float, wander: float) -> Table:
     """`noise` and `wander` are in damage. The note "fit" says how the file's times and values map to the table's."""
-    hour, value_unit = _unit(frame.typical_life), _unit(abs(frame.travel))
-    travel = abs(frame.travel) / value_unit
+    hour, value_unit = _unit(scaling.typical_life), _unit(abs(scaling.travel))
+    travel = abs(scaling.travel) / value_unit
     start, exponent, rate = shape.laws(parameters)
 
     def level(damage: float) -> Threshold:
@@ -35,8 +35,8 @@ def draw_table(frame: Frame, shape: Shape, parameters: Floats, noise: float, wan
         component=PART,
         name=MECHANISM,
         form=shape.form,
-        rising=frame.rising,
-        log_rate=exponent * np.log(rate * hour / frame.typical_life),
+        rising=scaling.rising,
+        log_rate=exponent * np.log(rate * hour / scaling.typical_life),
         exponent=exponent,
         terms=(),
         start=start * travel,
@@ -46,23 +46,23 @@ def draw_table(frame: Frame, shape: Shape, parameters: Floats, noise: float, wan
         source="fitted to measured courses",
         learnt=True,
         wander=wander / abs(shape.base + shape.sign - float(np.median(start))),
-        inspection_offset=frame.first_value / value_unit - shape.base * travel,
+        inspection_offset=scaling.first_value / value_unit - shape.base * travel,
     )
     note = {
-        "threshold": frame.threshold,
-        "time_origin": frame.origin,
+        "threshold": scaling.threshold,
+        "time_origin": scaling.origin,
         "time_per_hour": hour,
         "value_unit": value_unit,
-        "reading_sd": noise * abs(frame.travel),
+        "reading_sd": noise * abs(scaling.travel),
     }
     return Table("fit", (), (Component(PART),), (mechanism,), (Node(SYSTEM, (PART,)),), {"fit": note})
 
 
-def follow(table: Table, course: Course, stops: Sequence[float]) -> Iterator[tuple[Life, bool]]:
+def follow(table: Table, path: DegradationPath, stops: Sequence[float]) -> Iterator[tuple[Life, bool]]:
     """At each of these rising times, the life by the readings so far, and whether any trajectory fits them."""
     note, wear = table.notes["fit"], WearState(table, 1)
     now, hour, unit = note["time_origin"], note["time_per_hour"], note["value_unit"]
-    waiting = list(zip(*course.thinned(_MOST_READINGS), strict=True))[::-1]
+    waiting = list(zip(*path.thinned(_MOST_READINGS), strict=True))[::-1]
     for stop in stops:
         while waiting and waiting[-1][0] <= stop:
             time, value = waiting.pop()
@@ -74,12 +74,12 @@ def follow(table: Table, course: Course, stops: Sequence[float]) -> Iterator[tup
         yield (low, median, high), not wear.posterior.unfitted
 
 
-def predict_life(table: Table, course: Course) -> tuple[Life, bool]:
+def predict_life(table: Table, path: DegradationPath) -> tuple[Life, bool]:
     """A unit that has reached the threshold gets the time at which it did."""
-    crossing = course.crossing(table.notes["fit"]["threshold"], table.mechanisms[0].rising)
-    return next(follow(table, course, [math.inf])) if crossing is None else ((crossing,) * 3, True)
+    crossing = path.crossing(table.notes["fit"]["threshold"], table.mechanisms[0].rising)
+    return next(follow(table, path, [math.inf])) if crossing is None else ((crossing,) * 3, True)
 
 
 def _unit(size: float) -> float:
-    """The file's own unit, unless its numbers are too large or too small for the engine."""
+    """The file's own unit, unless its numbers are too large or too small for a `WearState`."""
     return 1.0 if 1e-6 <= size <= 1e6 else 10.0 ** round(math.log10(size))

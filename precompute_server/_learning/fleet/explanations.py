@@ -7,8 +7,8 @@ import numpy as np
 from scipy import special
 
 from edge_agent._table.records import Floats
-from precompute_server._learning.likelihood import OFFSET, SPEEDS, Course
-from precompute_server._learning.population import Population, Priors, speed_kernel
+from precompute_server._learning.fleet.likelihood import OFFSET, SPEEDS, NominalWear
+from precompute_server._learning.fleet.priors import Population, Priors, speed_kernel
 
 # Assumed. The share of a missing factor is split among the candidates, so trying more of them invents no more.
 PRIOR = {"nothing_wrong": 0.7, "sensor_offset": 0.1, "wrong_parameters": 0.1, "missing_factor": 0.1}
@@ -20,8 +20,8 @@ _FEWEST_BLAMED = 3.0
 _WORTH_MIXING = 0.1
 
 
-class Verdict(NamedTuple):
-    course: Course
+class Assessment(NamedTuple):
+    wear: NominalWear
     priors: Priors
     populations: dict[str, Population]
     """By extra parameter; "" has none."""
@@ -38,66 +38,66 @@ class Verdict(NamedTuple):
         return {extra: chance / sum(kept.values()) for extra, chance in kept.items()}
 
 
-def explain(courses: list[Course], only: Mapping[str, Mapping[str, float]] | None = None) -> list[Verdict]:
+def explain(wears: list[NominalWear], only: Mapping[str, Mapping[str, float]] | None = None) -> list[Assessment]:
     """`only` restricts the extra parameters that are tried, by mechanism.
 
     A failure's likelihood is the product of all survivals times the sum of all hazards. Each mechanism is fitted in
     turn against the hazards of the others, the likeliest culprit first, as in expectation propagation.
     """
-    priors = [Priors(course) for course in courses]
-    failed = np.array([life.failed for life in courses[0].lives])
-    accidents = accident_rate(courses)
-    hazards = np.array([np.divide(*table_chances(course)[1::-1]) for course in courses])
-    order = np.argsort([-course.used.sum() for course in courses], kind="stable")
+    priors = [Priors(wear) for wear in wears]
+    failed = np.array([life.failed for life in wears[0].lives])
+    accidents = accident_rate(wears)
+    hazards = np.array([np.divide(*table_chances(wear)[1::-1]) for wear in wears])
+    order = np.argsort([-wear.used.sum() for wear in wears], kind="stable")
 
     def rivals(index: int) -> Floats:
         others: Floats = np.delete(hazards, index, axis=0).sum(axis=0) + accidents
         return others
 
-    for _ in range(_ROUNDS - 1 if failed.any() and len(courses) > 1 else 0):
+    for _ in range(_ROUNDS - 1 if failed.any() and len(wears) > 1 else 0):
         for index in order:
-            hazards[index] = Population(courses[index], priors[index], rivals(index)).hazards()
-    verdicts = {}
+            hazards[index] = Population(wears[index], priors[index], rivals(index)).hazards()
+    assessments = {}
     for index in order:
-        course, others = courses[index], rivals(index)
-        plain = Population(course, priors[index], others)
+        wear, others = wears[index], rivals(index)
+        plain = Population(wear, priors[index], others)
         own = plain.hazards()
         blamed = float((own / (own + others)).sum())
-        extras = [e for e in _candidates(course, blamed) if only is None or e in only[course.mechanism.name]]
-        populations = {"": plain} | {extra: Population(course, priors[index], others, extra) for extra in extras}
+        extras = [e for e in _candidates(wear, blamed) if only is None or e in only[wear.mechanism.name]]
+        populations = {"": plain} | {extra: Population(wear, priors[index], others, extra) for extra in extras}
         chances, explanations = _weigh(populations)
         hazards[index] = sum(chance * populations[e].hazards() for e, chance in chances.items() if chance > 1e-3)
         blamed = float((hazards[index] / (hazards[index] + others)).sum())
-        verdicts[index] = Verdict(course, priors[index], populations, chances, explanations, blamed)
-    return [verdicts[index] for index in range(len(courses))]
+        assessments[index] = Assessment(wear, priors[index], populations, chances, explanations, blamed)
+    return [assessments[index] for index in range(len(wears))]
 
 
-def accident_rate(courses: list[Course]) -> float:
-    return _ACCIDENTS_PER_LIFE / min(float(np.median(course.life_hours)) for course in courses)
+def accident_rate(wears: list[NominalWear]) -> float:
+    return _ACCIDENTS_PER_LIFE / min(float(np.median(wear.life_hours)) for wear in wears)
 
 
-def table_chances(course: Course) -> tuple[Floats, Floats, Floats]:
-    """Under the course's own table, each life's chance of surviving and of breaking, and the log of their scale."""
-    speeds = course.draw_speeds() + course.mechanism.scatter
+def table_chances(wear: NominalWear) -> tuple[Floats, Floats, Floats]:
+    """Under the mechanism's own table, each life's chance of surviving and of breaking, and the log of their scale."""
+    speeds = wear.draw_speeds() + wear.mechanism.scatter
     # Smoothed, with the draws pulled in to keep their variance: a few hundred of them leave gaps in the tails.
     blur = max(0.4 * float(speeds.std()), float(SPEEDS[1] - SPEEDS[0]))
     centres = speeds.mean() + (speeds - speeds.mean()) * np.sqrt(1 - 0.4**2)
     shares = speed_kernel(centres, np.array(blur)).mean(axis=1)
-    evidence = course.evidence()
-    scale = evidence.scale[0].copy()
-    scale[[life.hours[0] > 0 for life in course.lives]] -= np.log(evidence.arrived @ shares)
-    return evidence.survived[0] @ shares, evidence.broke[0] @ shares, scale
+    speed_table = wear.speed_table()
+    scale = speed_table.scale[0].copy()
+    scale[[life.hours[0] > 0 for life in wear.lives]] -= np.log(speed_table.arrived @ shares)
+    return speed_table.survived[0] @ shares, speed_table.broke[0] @ shares, scale
 
 
-def _candidates(course: Course, blamed: float) -> list[str]:
-    readings = [item for item in course.readings if item]
+def _candidates(wear: NominalWear, blamed: float) -> list[str]:
+    readings = [item for item in wear.readings if item]
     if not readings and blamed < _FEWEST_BLAMED:
         return []
     extras = [OFFSET] if any(item.inspected.any() for item in readings) else []
-    used = {term.factor for term in course.mechanism.terms}
-    for name, factor in course.factors.items():
-        coverage = course.hours[np.isfinite(course.stress(name)[0])].sum() / course.hours.sum()
-        if name not in used and coverage >= _LEAST_COVERAGE and course.centre_and_spread(name)[1] > factor.epsilon / 4:
+    used = {term.factor for term in wear.mechanism.terms}
+    for name, factor in wear.factors.items():
+        coverage = wear.hours[np.isfinite(wear.stress(name)[0])].sum() / wear.hours.sum()
+        if name not in used and coverage >= _LEAST_COVERAGE and wear.centre_and_spread(name)[1] > factor.epsilon / 4:
             extras.append(name)
     return extras
 

@@ -13,8 +13,8 @@ import numpy as np
 
 from edge_agent._prognostics import forms
 from edge_agent._table.records import Floats, Form
-from precompute_server._fit.frame import rough_life
-from precompute_server._fit.readings import Course
+from precompute_server._learning.degradation.paths import DegradationPath
+from precompute_server._learning.degradation.scaling import rough_life
 
 _WANDER_RATIOS = (0.3, 1.5, 5.0, 15.0, 50.0)  # Wander over a life, in reading errors.
 _BASES = np.geomspace(0.03, 10, 6)
@@ -27,7 +27,7 @@ _NUDGE = 1e-5
 
 
 @dataclass(frozen=True)
-class Shape:
+class PathModel:
     form: Form
     sign: float
     base: float
@@ -51,7 +51,7 @@ class Shape:
         condition = forms.condition(self.form, self.sign, start, exponent, rate * ages)
         return np.clip(self.sign * (condition - self.base), -1e3, 1e3)
 
-    def bent(self, parameters: Floats, bend: float) -> tuple["Shape", Floats]:
+    def bent(self, parameters: Floats, bend: float) -> tuple["PathModel", Floats]:
         """The same starts and lives by another path: the exponent, or the base's margin, is multiplied by exp(bend)."""
         if self.form == "power":
             return self, parameters + np.array([0, 0, bend])
@@ -64,10 +64,10 @@ def _least_base(form: Form, sign: float) -> float:
     return 1.0 if form == "exponential" and sign < 0 else 0.0
 
 
-class Evidence(NamedTuple):
+class FormFit(NamedTuple):
     """Unit i's log-likelihood is `pull[i] @ p - p @ precision[i] @ p / 2`."""
 
-    shape: Shape
+    shape: PathModel
     score: float
     """The log of the marginal likelihood, less Schwarz's penalty."""
     noise: float
@@ -82,49 +82,49 @@ class Evidence(NamedTuple):
 class _Panel:
     """Every unit's readings, padded to one length, with the matrices that make their errors independent."""
 
-    def __init__(self, courses: list[Course], ratio: float) -> None:
+    def __init__(self, paths: list[DegradationPath], ratio: float) -> None:
         self.ratio = ratio
-        lengths = np.array([len(course.times) for course in courses])
+        lengths = np.array([len(path.times) for path in paths])
         present = np.arange(lengths.max()) < lengths[:, None]
         self.count = int(lengths.sum())
         self.ages, self.damage = np.zeros((2, *present.shape))
-        self.ages[present], self.damage[present] = np.concatenate(courses, axis=1)
-        self.lives = np.array([rough_life(course) for course in courses])
+        self.ages[present], self.damage[present] = np.concatenate(paths, axis=1)
+        self.lives = np.array([rough_life(path) for path in paths])
         used = self.ages / self.lives[:, None]
         root = np.linalg.cholesky(np.eye(present.shape[1]) + ratio**2 * np.minimum(used[:, None], used[..., None]))
         self.whiten = np.linalg.inv(root) * present[..., None]
         self.log_determinant = 2 * float(np.log(np.diagonal(root, axis1=1, axis2=2)).sum())
 
 
-def weigh_forms(courses: list[Course], rising: bool) -> list[Evidence]:
-    """The best fit of each form to these scaled courses, the chosen one first."""
+def fit_forms(paths: list[DegradationPath], rising: bool) -> list[FormFit]:
+    """The best fit of each form to these scaled paths, the chosen one first."""
     sign = 1.0 if rising else -1.0
-    panels = {ratio: _Panel(courses, ratio) for ratio in _WANDER_RATIOS}
+    panels = {ratio: _Panel(paths, ratio) for ratio in _WANDER_RATIOS}
 
-    def over_ratios(shape: Shape) -> tuple[Evidence, _Panel]:
+    def over_ratios(shape: PathModel) -> tuple[FormFit, _Panel]:
         return max(((_fit(shape, panel), panel) for panel in panels.values()), key=lambda pair: pair[0].score)
 
-    power, panel = over_ratios(Shape("power", sign, _POWER_BASE))
+    power, panel = over_ratios(PathModel("power", sign, _POWER_BASE))
     bent: tuple[Form, ...] = ("exponential", "logarithmic")
     fits = [power, *(over_ratios(_best_bend(form, sign, panel))[0] for form in bent)]
     return sorted(fits, key=lambda fit: -fit.score - _STRONG_EVIDENCE * (fit is power))
 
 
-def _best_bend(form: Form, sign: float, panel: _Panel) -> Shape:
+def _best_bend(form: Form, sign: float, panel: _Panel) -> PathModel:
     floor = _least_base(form, sign)
 
     def score(base: float) -> float:
-        return _fit(Shape(form, sign, floor + base), panel).score
+        return _fit(PathModel(form, sign, floor + base), panel).score
 
     scores = {float(base): score(base) for base in _BASES}
     step = float(_BASES[1] / _BASES[0])
     for _ in range(3):
         best, step = max(scores, key=scores.__getitem__), step**0.5
         scores |= {base: score(base) for base in (best / step, best * step)}
-    return Shape(form, sign, floor + max(scores, key=scores.__getitem__))
+    return PathModel(form, sign, floor + max(scores, key=scores.__getitem__))
 
 
-def _fit(shape: Shape, panel: _Panel) -> Evidence:
+def _fit(shape: PathModel, panel: _Panel) -> FormFit:
     """Alternate a Gauss-Newton step for every unit with an EM step for the population and the noise."""
     units, size = len(panel.lives), len(shape.names)
     modes = np.zeros((units, size))
@@ -159,6 +159,6 @@ def _fit(shape: Shape, panel: _Panel) -> Evidence:
     pull = (gradient + precision @ modes[..., None])[..., 0]
     spread = modes.var(axis=0, ddof=1) + np.median(np.diagonal(doubt, axis1=1, axis2=2), axis=0)
     noise = variance**0.5
-    return Evidence(
+    return FormFit(
         shape, score if np.isfinite(score) else -np.inf, noise, noise * panel.ratio, modes, precision, pull, spread
     )

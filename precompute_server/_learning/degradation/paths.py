@@ -15,19 +15,19 @@ _SUMMARIES = ("total", "totals", "grand total", "sum", "mean", "average")
 _LARGEST = 1e100  # So that squares do not overflow.
 
 
-class Course(NamedTuple):
+class DegradationPath(NamedTuple):
     """One unit's readings in order of time, one for each moment."""
 
     times: Floats
     values: Floats
 
-    def until(self, time: float) -> "Course":
-        return Course(self.times[self.times <= time], self.values[self.times <= time])
+    def until(self, time: float) -> "DegradationPath":
+        return DegradationPath(self.times[self.times <= time], self.values[self.times <= time])
 
-    def thinned(self, most: int) -> "Course":
+    def thinned(self, most: int) -> "DegradationPath":
         """Evenly chosen readings, with the first and the last."""
         kept = np.linspace(0, len(self.times) - 1, min(most, len(self.times))).round().astype(int)
-        return Course(self.times[kept], self.values[kept])
+        return DegradationPath(self.times[kept], self.values[kept])
 
     def crossing(self, threshold: float, rising: bool) -> float | None:
         """When it first reached the threshold, by a straight line between the readings on either side."""
@@ -40,7 +40,7 @@ class Course(NamedTuple):
         return float(self.times[after - 1] + share * (self.times[after] - self.times[after - 1]))
 
 
-def read_courses(path: Path) -> dict[str, Course]:
+def read_paths(path: Path) -> dict[str, DegradationPath]:
     """Rows with no value are skipped, and readings of one moment averaged. Raises InputError."""
     readings: dict[str, dict[float, list[float]]] = {}
     with open_sheet(path, set(_COLUMNS).issubset, "the columns unit, time and value") as sheet:
@@ -64,6 +64,8 @@ def read_courses(path: Path) -> dict[str, Course]:
         if unit.casefold().rstrip(":") in _SUMMARIES and len(moments) == 1:
             raise InputError(f"{path}: {unit!r} looks like a spreadsheet's summary row; delete it, or rename that unit")
     return {
-        unit: Course(np.array(sorted(moments)), np.array([sum(v) / len(v) for _, v in sorted(moments.items())]))
+        unit: DegradationPath(
+            np.array(sorted(moments)), np.array([sum(v) / len(v) for _, v in sorted(moments.items())])
+        )
         for unit, moments in readings.items()
     }

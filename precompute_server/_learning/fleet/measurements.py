@@ -8,7 +8,7 @@ from scipy import signal
 
 from edge_agent._prognostics.matching import _UNKNOWN_ZERO, _WEATHER_MEMORY, span
 from edge_agent._table.records import Floats, Mechanism
-from precompute_server._learning.lives import Life
+from precompute_server._learning.fleet.lives import Life
 
 _BLOCKS = 10  # Wear is smooth, so ten points trace a life as well as a thousand.
 _OUTLIER_SIGMAS = 4.0
@@ -16,7 +16,7 @@ _ABSURD_SPANS = 5.0  # An inspection this far from new is a slip of the pen, suc
 _DEGREES_OF_FREEDOM = 30.0  # Student's t, so that one part that fits nothing cannot decide for the fleet.
 
 
-class Readings(NamedTuple):
+class MeasurementBlocks(NamedTuple):
     total: int
     hours: Floats
     values: Floats
@@ -35,7 +35,7 @@ class Readings(NamedTuple):
         return result
 
 
-def summarise(life: Life, mechanism: Mechanism, life_hours: float) -> Readings | None:
+def summarise(life: Life, mechanism: Mechanism, life_hours: float) -> MeasurementBlocks | None:
     """`life_hours` is how long the table expects this part to last; model error grows with the share of it used."""
     start, width = float(np.median(mechanism.start)), span(mechanism)
     inspections = [
@@ -69,7 +69,9 @@ def summarise(life: Life, mechanism: Mechanism, life_hours: float) -> Readings |
     covariance += mechanism.start.var() * np.outer(inspected, inspected)
     covariance += _UNKNOWN_ZERO * (np.equal.outer(epoch, epoch) & ~inspected)
     covariance += mechanism.indicator_drift**2 * _weather(mean * ~direct)
-    return Readings(len(hours), ages, mean @ values, inspected, own, np.linalg.inv(np.linalg.cholesky(covariance)))
+    return MeasurementBlocks(
+        len(hours), ages, mean @ values, inspected, own, np.linalg.inv(np.linalg.cholesky(covariance))
+    )
 
 
 def _blocks(epochs: Floats) -> list[NDArray[np.intp]]:

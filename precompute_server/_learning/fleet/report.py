@@ -1,0 +1,120 @@
+"""Say what was learnt about one mechanism, and whether it may go into a table."""
+
+from typing import Any
+
+import numpy as np
+
+from edge_agent._table.records import Floats
+from precompute_server._learning.fleet.explanations import Assessment
+from precompute_server._learning.fleet.likelihood import OFFSET, SPEEDS, NominalWear
+from precompute_server._learning.fleet.priors import MEAN_RANGE
+from precompute_server._learning.fleet.redraw import pooled
+from precompute_server._learning.sampler import Chain
+
+FEWEST_PARTS = 3
+_LEAST_INFORMATION = 0.5  # In nats: about what halving the doubt, or moving by one standard deviation, gives.
+_LEAST_LIVES_USED = 0.5
+_FEWEST_FAILURES = 2.5
+_EDGE = 0.1
+
+
+def is_informed(assessment: Assessment) -> bool:
+    """The data narrowed or moved the prior, and cover real wear rather than a trend in a few short flights."""
+    # Lives are counted at the prior's pace, so parts that surely age faster have used more of theirs.
+    speed = min(np.quantile(assessment.populations[e].grid_draws(400)[:, 0], 0.05) for e in assessment.mix())
+    worn = (
+        assessment.wear.used.sum() * max(np.exp(speed), 1) >= _LEAST_LIVES_USED or assessment.blamed >= _FEWEST_FAILURES
+    )
+    information = sum(share * assessment.populations[e].information() for e, share in assessment.mix().items())
+    return bool(worn and information >= _LEAST_INFORMATION)
+
+
+def describe(assessment: Assessment, chains: dict[str, Chain]) -> dict[str, Any]:
+    """Without chains, the figures come from the grid, and nothing is shipped."""
+    wear, mechanism = assessment.wear, assessment.wear.mechanism
+    draws = {e: chains[e].draws if chains else assessment.populations[e].grid_draws(4000) for e in assessment.mix()}
+    pool = pooled(assessment, draws)[0]
+    factors = {extra: chance for extra, chance in assessment.chances.items() if extra not in ("", OFFSET)}
+    factor = max(factors, key=factors.__getitem__, default=None)
+    failures = sum(life.failed for life in wear.lives)
+    report: dict[str, Any] = {
+        "mechanism": f"{mechanism.component}.{mechanism.name}",
+        "parts": len(wear.lives),
+        "failures": failures,
+        "failures_blamed": round(assessment.blamed, 1),
+        "censored": len(wear.lives) - failures,
+        "measurements": sum(readings.total for readings in wear.readings if readings),
+        "explanations": {name: round(chance, 4) for name, chance in assessment.explanations.items()},
+        "most_probable": max(assessment.explanations, key=assessment.explanations.__getitem__),
+        "factor": factor,
+        "factors": {name: round(chance, 4) for name, chance in factors.items()},
+        "factor_slope": factor and _interval(_extra(assessment, draws, factor) / wear.centre_and_spread(factor)[1]),
+        "offset": _interval(_extra(assessment, draws, OFFSET)) if OFFSET in assessment.chances else None,
+        "rate_multiplier": _interval(np.exp(pool[:, 0])),
+        "scatter": _interval(np.exp(pool[:, 1])),
+        "chi_square": _chi_squares(wear),
+        "informed": is_informed(assessment),
+        "r_hat": round(max(float(chain.r_hat.max()) for chain in chains.values()), 4) if chains else None,
+        "ess": round(min(float(chain.ess.min()) for chain in chains.values())) if chains else None,
+        "converged": bool(chains) and all(chain.converged for chain in chains.values()),
+    }
+    obstacle = _obstacle(report)
+    report["shipped"] = not obstacle
+    report["sentence"] = f"{report['mechanism']}: {_account(report)}{obstacle}".strip()
+    return report
+
+
+def _extra(assessment: Assessment, draws: dict[str, Floats], extra: str) -> Floats:
+    return (draws[extra] if extra in draws else assessment.populations[extra].grid_draws(4000))[:, 2]
+
+
+def _interval(draws: Floats) -> dict[str, float]:
+    return {f"p{share:02}": float(f"{np.percentile(draws, share):.4g}") for share in (5, 50, 95)}
+
+
+def _chi_squares(wear: NominalWear) -> dict[str, float] | None:
+    """Inspections against the median trajectory, by their stated errors alone, as the thesis tests them."""
+    columns = [
+        np.array([wear.exposure_at(index, item.hours), item.values, item.noise])[:, item.inspected]
+        for index, item in enumerate(wear.readings)
+        if item and item.inspected.any()
+    ]
+    if not columns:
+        return None
+    exposure, values, noise = np.hstack(columns)
+    values = values - wear.mechanism.inspection_offset
+    misses = values - wear.condition(exposure)
+    speeds = np.linspace(SPEEDS[0], SPEEDS[-1], 5 * len(SPEEDS))
+    sums = {
+        "as_modelled": (misses**2 / noise).sum(),
+        "best_offset": ((misses - np.average(misses, weights=1 / noise)) ** 2 / noise).sum(),
+        "best_rate": ((values - wear.condition(np.outer(np.exp(speeds), exposure))) ** 2 / noise).sum(axis=1).min(),
+    }
+    return {"points": len(values)} | {name: round(float(total), 2) for name, total in sums.items()}
+
+
+def _obstacle(report: dict[str, Any]) -> str:
+    if not report["informed"]:
+        return "Too little data to change the table."
+    if report["parts"] < FEWEST_PARTS:
+        return f"Too few parts to speak for the fleet; it takes {FEWEST_PARTS}."
+    if not report["converged"]:
+        return "The fit did not converge, so the table is unchanged."
+    if not MEAN_RANGE[0] + _EDGE < np.log(report["rate_multiplier"]["p50"]) < MEAN_RANGE[1] - _EDGE:
+        return "That is the edge of what can be learnt; check the records, or correct the model's life."
+    return ""
+
+
+def _account(report: dict[str, Any]) -> str:
+    if not report["informed"] and report["most_probable"] == "nothing_wrong":
+        return ""
+    chances, rate = report["explanations"], report["rate_multiplier"]
+    words = {
+        "nothing_wrong": "nothing is wrong",
+        "sensor_offset": f"inspections are off by {(report['offset'] or {}).get('p50', 0):+.2g}",
+        "wrong_parameters": "the parameters are wrong",
+        "missing_factor": f"the model lacks {report['factor']}",
+    }
+    ranked = [name for name in sorted(chances, key=chances.get, reverse=True) if chances[name] >= 0.05]
+    listed = ", or ".join(f"{words[name]} ({min(chances[name], 0.99):.0%})" for name in ranked)
+    return f"{listed}. It ages {rate['p50']:.2f} times as fast as modelled ({rate['p05']:.2f} to {rate['p95']:.2f}). "
