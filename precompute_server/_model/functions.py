@@ -1,12 +1,14 @@
 """Read the functions and the system of a model file."""
 
-from graphlib import CycleError, TopologicalSorter
 from itertools import product
 
 from edge_agent._table.records import STATES, SYSTEM, Component, Node
 from firmware_bridge._intake import Section, suggest
+from precompute_server._model.gates import MIN_WORKING, check_spelling, inputs_first, working_needed
 
-_GATES = ("series", "parallel", "k_of_n", "table")
+GATES = ("series", "parallel", "inputs", "table", "k_of_n")
+"""The keys that list a function's inputs. The last is the old spelling of k-out-of-n."""
+_COMPANIONS = {MIN_WORKING: "inputs", "rows": "table", "k": "k_of_n"}
 _MAX_TABLE_INPUTS = 6
 
 
@@ -17,34 +19,32 @@ def read_nodes(top: Section, functions: dict[str, Section], components: list[Com
     for name in functions:
         if name in parts:
             raise functions[name].error("", "a component has the same name; rename one")
+    check_spelling([*functions.values(), top.section(SYSTEM)])
     nodes = {name: _node(name, section, known) for name, section in functions.items()}
-    try:
-        order = list(TopologicalSorter({name: node.inputs for name, node in nodes.items()}).static_order())
-    except CycleError as error:
-        raise top.error("functions", f"{' -> '.join(error.args[1])} is a loop; remove one of its links") from None
+    order = inputs_first(top, "functions", {name: node.inputs for name, node in nodes.items()})
     if SYSTEM in top:
-        system = _node(SYSTEM, top.section(SYSTEM).only(*_GATES, "k", "rows"), known)
+        system = _node(SYSTEM, top.section(SYSTEM).only(*GATES, *_COMPANIONS), known)
     else:
         system = Node(SYSTEM, tuple(name for name in known if all(name not in n.inputs for n in nodes.values())))
-    return (*(nodes[name] for name in order if name in nodes), system)
+    return (*(nodes[name] for name in order), system)
 
 
 def _node(name: str, section: Section, known: list[str]) -> Node:
-    section.only(*_GATES, "k", "rows", "per_motor")
-    gates = [gate for gate in _GATES if gate in section]
+    section.only(*GATES, *_COMPANIONS, "per_motor")
+    gates = [gate for gate in GATES if gate in section]
     if len(gates) != 1:
-        raise section.error("", f'give one of {", ".join(_GATES)}, as in series = ["a", "b"]')
+        raise section.error("", f'give one of {", ".join(GATES[:-1])}, as in series = ["a", "b"]')
     [gate] = gates
-    for key, owner in (("k", "k_of_n"), ("rows", "table")):
+    for key, owner in _COMPANIONS.items():
         if key in section and gate != owner:
-            raise section.error(key, f"belongs with {owner}; remove it")
+            raise section.error(key, f"belongs with {owner}; remove it, or write {owner} in place of {gate}")
     inputs = section.texts(gate)
     if not inputs or len(set(inputs)) != len(inputs):
         raise section.error(gate, "list at least one input, and each only once")
     for item in inputs:
         if item not in known:
             raise section.error(gate, f"no component or function {item!r}; {suggest(item, known)}")
-    need = section.integer("k", low=1) if gate == "k_of_n" else 1 if gate == "parallel" else None
+    need = working_needed(section) if gate in ("inputs", "k_of_n") else 1 if gate == "parallel" else None
     probabilities = _probabilities(section, len(inputs)) if gate == "table" else ()
     return Node(name, tuple(inputs), section.flag("per_motor"), need, probabilities)
 

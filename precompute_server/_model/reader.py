@@ -12,7 +12,7 @@ from edge_agent._table.records import FORMS, SYSTEM, Component, Form
 from edge_agent._table.validate import MAX_DRAWS, MAX_MECHANISMS, MIN_DRAWS
 from firmware_bridge._intake import Section, read_toml, suggest
 from precompute_server._model.distributions import FAMILIES, Uncertain, read_uncertain
-from precompute_server._model.functions import read_nodes
+from precompute_server._model.functions import GATES, read_nodes
 from precompute_server._model.laws import KELVIN_OFFSET, LAWS, SHAPES, Slot
 from precompute_server._model.spec import FactorSpec, MechanismSpec, Model, TermSpec
 
@@ -72,7 +72,7 @@ def _with_base(top: Section) -> Section:
 
 def _merged(base: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any]:
     merged = dict(base)
-    for alternatives in ({"a0", "life_hours"}, {"series", "parallel", "k_of_n", "table"}):
+    for alternatives in ({"a0", "life_hours"}, set(GATES)):
         if alternatives & changes.keys():
             merged = {key: value for key, value in merged.items() if key not in alternatives}
     for key, value in changes.items():

@@ -1,12 +1,12 @@
 """Reads a network file, with the FMEA table and the cases that it names."""
 
 import math
-from graphlib import CycleError, TopologicalSorter
 from pathlib import Path
 
 import numpy as np
 
 from firmware_bridge._intake import Section, column_key, printable, read_toml, suggest
+from precompute_server._model.gates import MIN_WORKING, check_spelling, failures_needed, inputs_first
 from precompute_server._reliability.cases import learn_cases
 from precompute_server._reliability.fmea import read_fmea
 from precompute_server._reliability.network import BINARY, PREVIOUS, Array, Gate, Network, Node, Table, state_index
@@ -17,6 +17,7 @@ MAX_TABLE_ENTRIES = 1024
 """Second moments need the square of this."""
 DEFAULT_WEIGHT = 0.75
 """That of Kim and others' case study."""
+_GATE_KEYS = ("inputs", "gate", MIN_WORKING)
 _ROW_KEYS = ("prior", "tests", "probability")
 _FUSION_KEYS = ("prior", "tests", "weight", "components")
 
@@ -28,14 +29,12 @@ def read_network(path: Path) -> Network:
     top.only("probabilities", "weight", "system", "fmea", "cases", "nodes")
     of_working = top.choice("probabilities", ("failure", "reliability"), "failure") == "reliability"
     sections = _node_sections(top, path.parent, of_working)
+    check_spelling(sections.values())
     states = {name: _states(section) for name, section in sections.items()}
     weight = top.number("weight", DEFAULT_WEIGHT, 0, 1)
     nodes = {name: _node(section, name, states, weight, of_working) for name, section in sections.items()}
     parents = {name: [p for p in node.rule.parents if p in nodes] for name, node in nodes.items()}
-    try:
-        nodes = {name: nodes[name] for name in TopologicalSorter(parents).static_order()}
-    except CycleError as error:
-        raise top.error("nodes", f"{' -> '.join(error.args[1])} is a loop; remove one of its arcs") from None
+    nodes = {name: nodes[name] for name in inputs_first(top, "nodes", parents)}
     tops = set(nodes).difference(*parents.values())
     system = top.choice("system", nodes) if "system" in top else tops.pop() if len(tops) == 1 else None
     network = Network(str(path), nodes, system, of_working)
@@ -49,6 +48,8 @@ def _node_sections(top: Section, folder: Path, of_working: bool) -> dict[str, Se
             raise top.error("fmea", 'holds probabilities of failure; set probabilities = "failure"')
         for name, values in read_fmea(folder / top.text("fmea")).items():
             added = sections[name].values if name in sections else {}
+            if MIN_WORKING in added:
+                values.pop("gate", None)
             sections[name] = Section(top.file, f"nodes.{name}", values | added)
     if not 0 < len(sections) <= MAX_NODES:
         raise top.error("nodes", f"there are {len(sections)}; give from 1 to {MAX_NODES}, each as [nodes.NAME]")
@@ -68,8 +69,8 @@ def _states(section: Section) -> tuple[str, ...]:
 def _node(section: Section, name: str, states: dict[str, tuple[str, ...]], weight: float, of_working: bool) -> Node:
     own, components = states[name], tuple(section.texts("components", []))
     rule: Table | Gate
-    if "gate" in section or "inputs" in section:
-        section.only("gate", "inputs", "k_failed", "passes", *_FUSION_KEYS)
+    if any(key in section for key in _GATE_KEYS):
+        section.only(*_GATE_KEYS, "k_failed", "passes", *_FUSION_KEYS)
         rule = _gate(section, _parents(section, "inputs", states))
     elif "parents" in section:
         section.only("states", "parents", "rows", *(_FUSION_KEYS if len(own) == 2 else ()))
@@ -94,10 +95,7 @@ def _parents(section: Section, key: str, states: dict[str, tuple[str, ...]]) -> 
 
 
 def _gate(section: Section, inputs: tuple[str, ...]) -> Gate:
-    kind = section.choice("gate", ("or", "and", "k_of_n"))
-    if kind != "k_of_n" and "k_failed" in section:
-        raise section.error("k_failed", 'goes only with gate = "k_of_n"; remove one')
-    needed = {"or": 1, "and": len(inputs)}.get(kind) or section.integer("k_failed", None, 1, len(inputs))
+    needed = failures_needed(section, len(inputs), old_gate="k_of_n", old_key="k_failed")
     passes = section.numbers("passes", len(inputs)) if "passes" in section else [1.0] * len(inputs)
     if not all(0 <= chance <= 1 for chance in passes):
         raise section.error("passes", "give probabilities from 0 to 1")

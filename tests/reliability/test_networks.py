@@ -140,7 +140,7 @@ def test_random_networks_agree_with_pyagrum(solve, seed):
             rows.append(f"{{ given = {list(given)}, tests = {tests} }}")
         text += f"[nodes.{name}]\n" + ("states = ['0', '1', '2']\n" if size > 2 else "")
         if is_gate:
-            text += f"gate = 'k_of_n'\nk_failed = {needed}\ninputs = {parents}\n"
+            text += f"min_working = {len(parents) + 1 - needed}\ninputs = {parents}\n"
         else:
             text += f"parents = {parents}\nrows = [{', '.join(rows)}]\n" if parents else f"tests = {tests}\n"
     for evidence in ({}, {"g": 1, "b": 0}):

@@ -45,6 +45,7 @@ SYSTEMS = {
     '[system]\nseries = ["a", "b", "c"]': lambda a, b, c: a and b and c,
     '[system]\nparallel = ["a", "b", "c"]': lambda a, b, c: a or b or c,
     '[system]\nk_of_n = ["a", "b", "c"]\nk = 2': lambda a, b, c: a + b + c >= 2,
+    '[system]\ninputs = ["a", "b", "c"]\nmin_working = 2': lambda a, b, c: a + b + c >= 2,
     BRIDGE: lambda a, b, c: b and (a or c),
     TABLE: lambda a, b, c: [[0, 0.4], [0.7, 1]][a][b],
 }

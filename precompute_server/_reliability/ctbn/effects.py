@@ -1,12 +1,12 @@
 """A fault tree above the faults."""
 
-from graphlib import CycleError, TopologicalSorter
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
 from firmware_bridge._intake import Section, printable, read_toml, suggest
+from precompute_server._model.gates import MIN_WORKING, check_spelling, failures_needed, inputs_first
 from precompute_server._reliability.ctbn.posterior import Posterior
 
 
@@ -14,6 +14,7 @@ class Gate(NamedTuple):
     name: str
     inputs: list[str]
     needed: int
+    """The effect occurs when at least this many inputs do."""
 
 
 def read_effects(path: Path, faults: tuple[str, ...]) -> list[Gate]:
@@ -27,16 +28,13 @@ def read_effects(path: Path, faults: tuple[str, ...]) -> list[Gate]:
         if name.casefold() in known:
             raise section.error("", "has the name of a fault or another effect; rename it")
         known[name.casefold()] = name
+    check_spelling(sections.values())
     gates = {name: _gate(name, section, known) for name, section in sections.items()}
-    try:
-        order = list(TopologicalSorter({name: gate.inputs for name, gate in gates.items()}).static_order())
-    except CycleError as error:
-        raise file.error("effects", f"{printable(' -> '.join(error.args[1]))} is a loop; break it") from None
-    return [gates[name] for name in order if name in gates]
+    return [gates[name] for name in inputs_first(file, "effects", {name: gate.inputs for name, gate in gates.items()})]
 
 
 def _gate(name: str, section: Section, known: dict[str, str]) -> Gate:
-    kind = section.only("gate", "inputs", "k").choice("gate", ("and", "or", "k-of-n"))
+    section.only("inputs", "gate", MIN_WORKING, "k")
     inputs = []
     for given in section.texts("inputs"):
         if given.casefold() not in known:
@@ -44,11 +42,7 @@ def _gate(name: str, section: Section, known: dict[str, str]) -> Gate:
         inputs.append(known[given.casefold()])
     if not inputs or len(set(inputs)) < len(inputs):
         raise section.error("inputs", "must name at least one fault or effect, and each only once")
-    if kind == "k-of-n":
-        return Gate(name, inputs, section.integer("k", low=1, high=len(inputs)))
-    if "k" in section:
-        raise section.error("k", 'belongs to gate = "k-of-n"; remove it or change the gate')
-    return Gate(name, inputs, len(inputs) if kind == "and" else 1)
+    return Gate(name, inputs, failures_needed(section, len(inputs), old_gate="k-of-n", old_key="k"))
 
 
 def effect_chances(gates: list[Gate], faults: tuple[str, ...], posterior: Posterior) -> dict[str, tuple[float, float]]:
