@@ -14,7 +14,7 @@ from edge_agent._store.checkpointer import Checkpointer
 from edge_agent._store.state import State
 from firmware_bridge._errors import InputError
 from firmware_bridge._intake import printable
-from firmware_bridge._logs import read_log
+from firmware_bridge._logs import format_names, read_log
 
 Start = Callable[[], Checkpointer]
 _BATCH = 2000
@@ -56,7 +56,7 @@ def import_logs(
         found = True
         yield path, new
     if not found:
-        raise InputError("no flight log was found; give .tlog, .bin, .ulg or CSV files, or a folder of them")
+        raise InputError(f"no flight log was found; give {format_names()} files, or a folder of them")
 
 
 def _import(path: Path, state: State, start: Start, config: Config, show: Callable[[Path, Message], None]) -> bool:

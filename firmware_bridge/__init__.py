@@ -4,5 +4,44 @@ Only the names in `__all__` are public. Every module that starts with an undersc
 """
 
 from firmware_bridge._errors import InputError, RotorwatchError
+from firmware_bridge._logs import read_log
+from firmware_bridge._samples import (
+    Attitude,
+    Battery,
+    Clock,
+    Environment,
+    EscReading,
+    Escs,
+    Imu,
+    LinkState,
+    Motion,
+    Outputs,
+    Reboot,
+    Sample,
+    Status,
+    Text,
+    Vehicle,
+    Vibration,
+)
 
-__all__ = ["InputError", "RotorwatchError"]
+__all__ = [
+    "Attitude",
+    "Battery",
+    "Clock",
+    "Environment",
+    "EscReading",
+    "Escs",
+    "Imu",
+    "InputError",
+    "LinkState",
+    "Motion",
+    "Outputs",
+    "Reboot",
+    "RotorwatchError",
+    "Sample",
+    "Status",
+    "Text",
+    "Vehicle",
+    "Vibration",
+    "read_log",
+]

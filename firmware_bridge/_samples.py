@@ -40,6 +40,8 @@ class Status(NamedTuple):
 
 
 class Imu(NamedTuple):
+    """One reading of one inertial sensor: its accelerometer and its gyroscope."""
+
     t: float
     instance: int
     accel_m_s2: Vector | None
@@ -58,6 +60,8 @@ class Vibration(NamedTuple):
 
 
 class EscReading(NamedTuple):
+    """What one ESC reports of its motor and of itself. It is an item of `Escs.motors`, and has no time of its own."""
+
     rpm: float | None = None
     """Mechanical, and never negative."""
     voltage_v: float | None = None
@@ -84,6 +88,8 @@ class Outputs(NamedTuple):
 
 
 class Battery(NamedTuple):
+    """One reading of one pack."""
+
     t: float
     instance: int
     """From 0, the main pack."""
@@ -96,6 +102,8 @@ class Battery(NamedTuple):
 
 
 class Attitude(NamedTuple):
+    """The autopilot's estimate of the vehicle's orientation, and of its rates of turn."""
+
     t: float
     roll_rad: float
     pitch_rad: float
@@ -104,6 +112,8 @@ class Attitude(NamedTuple):
 
 
 class Motion(NamedTuple):
+    """The vehicle's height and speed."""
+
     t: float
     altitude_m: float | None
     """Upwards, from an arbitrary datum that holds for the flight."""
@@ -133,6 +143,8 @@ class Text(NamedTuple):
 
 
 class Clock(NamedTuple):
+    """The date: `unix_s` is the Unix time at `t`."""
+
     t: float
     unix_s: float
 
@@ -170,3 +182,4 @@ Sample = (
     | Reboot
     | LinkState
 )
+"""Anything that a log or a link yields. Each has `t`."""

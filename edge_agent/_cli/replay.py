@@ -17,10 +17,11 @@ from edge_agent._store.opening import open_checkpointer, plain_errors
 from edge_agent._store.state import State
 from edge_agent._table.file import load
 from firmware_bridge._intake import printable
+from firmware_bridge._logs import format_names
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("logs", nargs="+", type=Path, metavar="LOG", help=".tlog, .bin, .ulg or CSV files, or folders")
+    parser.add_argument("logs", nargs="+", type=Path, metavar="LOG", help=f"{format_names()} files, or folders")
     parser.add_argument("--state", type=Path, metavar="DIR", help="add the logs to this vehicle's history")
     add_table_and_config(parser)
     add_json(parser)

@@ -12,12 +12,13 @@ from edge_agent._store.files import write_atomically
 from edge_agent._table.file import load
 from firmware_bridge._errors import InputError
 from firmware_bridge._intake import printable
+from firmware_bridge._logs import format_names
 from precompute_server._views.report.gather import gather
 from precompute_server._views.report.render import render
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("logs", nargs="+", type=Path, metavar="LOG", help=".tlog, .bin, .ulg or CSV files, or folders")
+    parser.add_argument("logs", nargs="+", type=Path, metavar="LOG", help=f"{format_names()} files, or folders")
     parser.add_argument(
         "-o", "--output", type=Path, default=Path("report.html"), metavar="FILE", help="default: %(default)s"
     )

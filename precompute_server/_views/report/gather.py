@@ -17,7 +17,7 @@ from edge_agent._store.state import State
 from edge_agent._table.records import Table
 from firmware_bridge._errors import InputError
 from firmware_bridge._intake import printable
-from firmware_bridge._logs import read_log
+from firmware_bridge._logs import format_names, read_log
 from precompute_server._views.report.findings import Record, judge, overall
 from precompute_server._views.report.scan import Scan, scan
 
@@ -38,7 +38,7 @@ def gather(files: Sequence[LogFile], table: Table, config: Config, progress: Cal
     """The whole report as plain data. Raises InputError if there is no log, or a named file is not one."""
     logs, problems = _read(files, config, progress)
     if not logs:
-        raise InputError("no flight log was found; give .tlog, .bin, .ulg or CSV files, or a folder of them")
+        raise InputError(f"no flight log was found; give {format_names()} files, or a folder of them")
     groups = enumerate(_by_vehicle(logs), 1)
     vehicles = [_replay(number, group, table, config, progress) for number, group in groups]
     verdict = overall(vehicles, problems)
