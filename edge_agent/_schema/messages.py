@@ -12,7 +12,7 @@ from edge_agent._schema.payload import Payload
 
 MAX_LIFE_HOURS = 1e9
 """Stands for "does not wear at this stress", since JSON has no infinity."""
-_LARGEST = 9e18  # SQLite can hold it. A bound also keeps out NaN.
+_LARGEST = 2.0**63 - 1024  # The last float among SQLite's integers. A bound also keeps out NaN.
 
 Number = Annotated[float, Meta(ge=-_LARGEST, le=_LARGEST)]
 Hours = Annotated[float, Meta(ge=0, le=_LARGEST)]

@@ -4,10 +4,14 @@ Only the fields of the public contract can make a payload invalid. Others are ke
 """
 
 import math
-from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+import re
+from collections.abc import Mapping
+from typing import Annotated, Any, NamedTuple, get_args, get_origin
+
+import msgspec
 
 from edge_agent._schema.codec import ROOT, decode
+from edge_agent._schema.messages import MESSAGES, Component, Event, Flight, Health, Life, Number, Status
 
 Payload = dict[str, Any]
 RecordId = str | int
@@ -19,13 +23,36 @@ QUANTILES = ("p05", "p50", "p95")
 
 _MAX_DEPTH = 16
 _MAX_NAME = 256
-_MAX_COMPONENTS = 256
 _MAX_BACKLOG_ITEMS = 1000
 # A quadcopter's health is about 3 kB. The latest of every vehicle is held in memory.
 _MAX_BYTES = {"status": 16 << 10, "health": 64 << 10}
 _LABELS = ("table", "previous_table", "version", "basis", "pack")
 """In a status or a health. They are looked up and shown, so what is not a name counts as unknown."""
-_STATES = ("ok", "degraded", "critical", "unknown")
+_CONTRACT: dict[type[msgspec.Struct], tuple[tuple[str, ...], tuple[str, ...]]] = {
+    Status: (("online",), ()),
+    Health: (("state",), ("reliability", "rul_hours", "time", "t", "flight_hours", "components")),
+    Component: (("state",), ("reliability", "rul_hours")),
+    Life: ((), QUANTILES),
+    Event: (("kind", "component", "state", "severity", "message"), ("seq", "time", "t")),
+    Flight: ((), ()),
+}
+"""The fields that are checked: those that are needed, and those that may be nil or absent. `record_id` checks `id`."""
+
+
+def _lenient(kind: Any) -> Any:
+    """The agent's type, with each message in it cut down to the contract."""
+    if (origin := get_origin(kind)) in (Annotated, dict):
+        return origin[tuple(map(_lenient, get_args(kind)))]
+    if kind not in _CONTRACT:
+        return kind
+    needed, optional = _CONTRACT[kind]
+    types = {field.name: _lenient(field.type) for field in msgspec.structs.fields(kind)}
+    types["seq"] = Number  # Another publisher may have only floats.
+    fields: list[Any] = [*((key, types[key]) for key in needed), *((key, types[key] | None, None) for key in optional)]
+    return msgspec.defstruct(kind.__name__, fields)
+
+
+_TYPES = {leaf: _lenient(kind) for leaf, kind in MESSAGES.items()}
 
 
 class Item(NamedTuple):
@@ -78,18 +105,46 @@ def unpack(leaf: str, raw: bytes) -> list[Item]:
 
 def checked(item: Item) -> Payload:
     """The payload, with NaN and infinity as None and bytes as hex. Raises ValueError."""
-    if item.leaf not in _RULES or not isinstance(item.payload, dict):
+    if item.leaf not in _TYPES or not isinstance(item.payload, dict):
         raise ValueError("not a map on a known topic")
     if item.leaf in RECORDS and record_id(item.payload) is None:
         raise ValueError("`id` is missing or invalid")
-    if field := _first_fault(item.payload, _RULES[item.leaf]):
-        raise ValueError(f"`{field}` is missing or invalid")
     payload: Payload = _storable(item.payload, _MAX_DEPTH)
+    if field := _mistyped(item.payload, _TYPES[item.leaf]) or _unprintable(*item):
+        raise ValueError(f"`{field}` is missing or invalid")
     if item.leaf not in RECORDS:
         parts = mapping(payload.get("components")).values() if item.leaf == "health" else ()
         for fields in (payload, *parts):
             fields.update({label: name(fields[label]) for label in _LABELS if label in fields})
     return payload
+
+
+def _mistyped(payload: Payload, kind: Any) -> str | None:
+    """The field that does not fit its type. msgspec's own message is not passed on, since it quotes the sender."""
+    try:
+        try:
+            msgspec.convert(payload, kind)
+        except ValueError:
+            msgspec.convert(_legible(payload), kind)
+    except msgspec.ValidationError as error:
+        return str(re.findall(r"`(?:\$\.)?(\w+)", str(error).rpartition(" ")[2])[0])
+    return None
+
+
+def _legible(value: Any) -> Any:
+    """msgspec stops at a key of bytes and at half a surrogate pair, though they may be in a field that is unknown."""
+    if type(value) is dict:
+        return {key: _legible(item) for key, item in value.items() if name(key)}
+    return _storable(value, 0) if type(value) is str else value
+
+
+def _unprintable(leaf: str, payload: Payload) -> str | None:
+    """The field with a name that cannot be shown, which no type can express."""
+    if leaf == "event":
+        for key in ("kind", "component"):
+            if not payload[key].isprintable():
+                return key
+    return "components" if leaf == "health" and not all(map(name, payload.get("components") or ())) else None
 
 
 def _storable(value: Any, depth: int) -> Any:
@@ -107,48 +162,3 @@ def _storable(value: Any, depth: int) -> Any:
     if kind is list:
         return [_storable(item, depth - 1) for item in value]
     return value.hex() if kind is bytes else repr(value)
-
-
-_Rule = Callable[[Any], object]
-
-
-def _first_fault(payload: Payload, rules: dict[str, _Rule]) -> str | None:
-    for field, holds in rules.items():
-        if not holds(payload.get(field)):
-            return field
-    return None
-
-
-def _within(low: float, high: float) -> _Rule:
-    return lambda value: value is None or (number(value) is not None and low <= value <= high)
-
-
-def _life(value: Any) -> bool:
-    return value is None or (isinstance(value, dict) and all(_HOURS(value.get(key)) for key in QUANTILES))
-
-
-def _components(value: Any) -> bool:
-    return value is None or (
-        isinstance(value, dict)
-        and len(value) <= _MAX_COMPONENTS
-        and all(name(key) and isinstance(part, dict) and not _first_fault(part, _PART) for key, part in value.items())
-    )
-
-
-_NUMBER, _HOURS = _within(-math.inf, math.inf), _within(0, math.inf)
-_PART: dict[str, _Rule] = {"state": _STATES.__contains__, "reliability": _within(0, 1), "rul_hours": _life}
-_RULES: dict[str, dict[str, _Rule]] = {
-    "status": {"online": lambda value: isinstance(value, bool)},
-    "health": {**_PART, "time": _NUMBER, "t": _NUMBER, "flight_hours": _HOURS, "components": _components},
-    "event": {
-        "seq": _NUMBER,
-        "time": _NUMBER,
-        "t": _NUMBER,
-        "kind": name,
-        "component": name,
-        "state": ("raised", "cleared").__contains__,
-        "severity": ("info", "warning", "critical").__contains__,
-        "message": lambda value: isinstance(value, str),
-    },
-    "flight": {},
-}
