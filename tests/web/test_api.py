@@ -15,7 +15,7 @@ from precompute_server._simulation.scenario import Fault
 from precompute_server._station import open_station
 from precompute_server._views.page.app import create_app
 from precompute_server._views.page.hosting import hosted
-from precompute_server._views.verdict import judge
+from precompute_server._views.page.overview import judge
 from tests.support import ROOT, wait_for
 from tests.support.browser import TABLET, browser
 from tests.support.flying import new_monitor

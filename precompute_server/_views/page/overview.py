@@ -1,13 +1,15 @@
 """The fleet and its events, as the API gives them."""
 
 import time
+from collections.abc import Mapping
 from typing import Any
 
 from precompute_server._fleet.reader import Event, Fleet, Vehicle
-from precompute_server._fleet.validation import mapping
-from precompute_server._views.verdict import ORDER, due_first, judge
+from precompute_server._fleet.validation import mapping, number
+from precompute_server._views.verdict import ORDER, Concern, Verdict, decide, risk_severity
 
 _EVENT_FIELDS = ("id", "time", "t", "kind", "state", "severity", "component", "message", "notice", "replayed")
+_UNHEARD = {"offline": "Its agent is offline", "silent": "Nothing has been heard from it lately"}
 
 
 def brief(event: Event) -> dict[str, Any]:
@@ -23,6 +25,48 @@ def vehicles(fleet: Fleet, only: str | None = None) -> list[dict[str, Any]]:
         alarms.setdefault(event.vehicle, []).append(brief(event))
     rows = [_row(fleet, vehicle, alarms.get(vehicle.id, []), now, bool(only)) for vehicle in fleet.vehicles(now, only)]
     return sorted(rows, key=lambda row: ORDER.index(row["verdict"]))
+
+
+def judge(vehicle: Vehicle, alarms: list[dict[str, Any]]) -> Verdict:
+    """What was last known to be wrong still counts when the vehicle is off. What was right does not."""
+    health, chance = mapping(vehicle.health), ""
+    concerns = [Concern(alarm["severity"], alarm["message"], alarm["number"]) for alarm in alarms]
+    if (risk := number(mapping(health.get("next_flight")).get("risk"))) is not None:
+        chance = f"The chance of a part wearing out in its next flight is {percent(risk)}."
+        concerns.append(Concern(risk_severity(risk), chance))
+    for state, severity in (("critical", "critical"), ("degraded", "warning")):
+        if worn := [name for name, part in mapping(health.get("components")).items() if part.get("state") == state]:
+            concerns.append(Concern(severity, f"{', '.join(worn[:4])}: {state}."))
+        if health.get("state") == state:
+            concerns.append(Concern(severity, f"It reports itself {state}."))
+    return decide(concerns, _doubt(vehicle), f"No alarm is open. {chance}".strip())
+
+
+def _doubt(vehicle: Vehicle) -> str | None:
+    if vehicle.liveness == "online":
+        has_data = mapping(vehicle.health).get("state") == "ok"
+        return None if has_data else "Its agent is online, but gets no sensor data from the autopilot."
+    if vehicle.heard is None and vehicle.status is None:
+        return "It is known only from its logs, which left no alarm open."
+    return f"{_UNHEARD[vehicle.liveness]}; no alarm was open when it was last heard."
+
+
+def percent(chance: float) -> str:
+    """Nothing here is known well enough to claim less than this."""
+    return "under 0.01 %" if chance < 1e-4 else f"{100 * chance:.2g} %" if chance < 0.99 else "near 100 %"
+
+
+def due_first(health: Mapping[str, Any]) -> dict[str, Any] | None:
+    parts = mapping(health.get("components"))
+    lives = {
+        name: life
+        for name, part in parts.items()
+        if (life := number(mapping(part.get("rul_hours")).get("p50"))) is not None
+    }
+    if not lives:
+        return None
+    name = min(lives, key=lives.__getitem__)
+    return {"part": name, **{key: parts[name].get(key) for key in ("rul_hours", "basis", "rul_is_upper_bound")}}
 
 
 def _row(fleet: Fleet, vehicle: Vehicle, alarms: list[dict[str, Any]], now: float, whole: bool) -> dict[str, Any]:

@@ -3,9 +3,11 @@
 from typing import Any
 
 from edge_agent._detectors.streams import NEEDS
+from precompute_server._views.verdict import ORDER, Concern, decide
 
 Record = dict[str, Any]
-STATES = ("ok", "unknown", "caution", "no-go")
+_STATES = {word: word for word in ORDER} | {"go": "ok"}
+"""The report's spelling of each verdict, the worst first."""
 # Assumed: most checks spend the first seconds of cruise on learning what is normal.
 MIN_AIR_S = 20.0
 # Without one of these, a flight says too little for its silence to be good news.
@@ -47,7 +49,7 @@ def judge(flights: list[Record], events: list[Record]) -> Record:
 
 
 def overall(vehicles: list[Record], problems: list[Record]) -> Record:
-    worst = max(vehicles, key=lambda vehicle: STATES.index(vehicle["verdict"]["state"]))
+    worst = min(vehicles, key=lambda vehicle: list(_STATES.values()).index(vehicle["verdict"]["state"]))
     verdict = dict(worst["verdict"])
     if len(vehicles) > 1:
         alarmed = sum(bool(vehicle["findings"]) for vehicle in vehicles)
@@ -60,19 +62,18 @@ def overall(vehicles: list[Record], problems: list[Record]) -> Record:
 
 def _flight_result(flight: Record, findings: list[Record]) -> Record:
     ours = [found for found in findings if found["flight"] == flight["number"]]
-    blind = [what for check, what in _CORE_CHECKS.items() if check in flight["checks_off"]]
-    if ours:
-        critical = any(found["severity"] == "critical" for found in ours)
-        return {"state": "no-go" if critical else "caution", "result": count(len(ours), "alarm")}
-    if any(_outlasts(found, flight["number"]) for found in findings):
-        return {"state": "caution", "result": "Earlier alarm open"}
-    if not flight["air_s"]:
-        return {"state": "unknown", "result": "Never took off"}
+    concerns = [Concern(found["severity"], count(len(ours), "alarm")) for found in ours]
+    concerns += [Concern("warning", "Earlier alarm open") for found in findings if _outlasts(found, flight["number"])]
     if flight["air_s"] < MIN_AIR_S:
-        return {"state": "unknown", "result": "Too short to judge"}
-    if blind:
-        return {"state": "unknown", "result": f"No alarm; {', '.join(blind)} unchecked"}
-    return {"state": "ok", "result": "No alarm"}
+        doubt = "Too short to judge" if flight["air_s"] else "Never took off"
+    else:
+        doubt = f"No alarm; {', '.join(blind)} unchecked" if (blind := _unchecked([flight])) else ""
+    verdict = decide(concerns, doubt, "No alarm")
+    return {"state": _STATES[verdict.word], "result": verdict.reason}
+
+
+def _unchecked(flights: list[Record]) -> list[str]:
+    return [what for check, what in _CORE_CHECKS.items() if any(check in flight["checks_off"] for flight in flights)]
 
 
 def _outlasts(found: Record, number: int) -> bool:
@@ -90,7 +91,6 @@ def _coverage(check: str, flights: list[Record]) -> Record:
 
 
 def _verdict(flights: list[Record], findings: list[Record], autopilot: list[Record], checks: list[Record]) -> Record:
-    state, sentence = _alarmed(findings) if findings else _silent(flights)
     ran = sum(0 < check["flights"] == check["of"] for check in checks)
     detail = f"{ran} of {len(checks)} checks had the data that they need in every flight."
     if not checks[0]["of"]:
@@ -99,29 +99,25 @@ def _verdict(flights: list[Record], findings: list[Record], autopilot: list[Reco
         detail = f"A later log cleared it, which holds only if that log is from the same vehicle. {detail}"
     if warnings := [event for event in autopilot if event["severity"] != "info"]:
         detail += f" The autopilot gave {count(len(warnings), 'warning')} of its own."
-    if not findings and any(event["severity"] == "critical" for event in warnings):
-        state, sentence = "caution", "The checks raised no alarm, but the autopilot reported a critical problem."
-    return {"state": state, "sentence": sentence, "detail": detail}
-
-
-def _alarmed(findings: list[Record]) -> tuple[str, str]:
-    worst = findings[0]
-    what = worst["message"].split("; ")[0].split(". ")[0].rstrip(".")
-    what = what[0].lower() + what[1:] if what[1:2].islower() else what
-    what += f" (flight {worst['flight']})" if worst["flight"] else ""
-    if worst["cleared"]:
-        return "caution", f"No alarm is still open, but make sure that this was seen to: {what}."
-    if worst["severity"] == "critical":
-        return "no-go", f"Do not fly before an inspection: {what}."
-    return "caution", f"Look before the next flight: {what}."
-
-
-def _silent(flights: list[Record]) -> tuple[str, str]:
+    concerns = [_concern(found) for found in findings]
+    if any(event["severity"] == "critical" for event in warnings):
+        sentence = "The checks raised no alarm, but the autopilot reported a critical problem."
+        concerns.append(Concern("warning", sentence))
     judged = [flight for flight in flights if flight["air_s"] >= MIN_AIR_S]
-    if not judged:
-        return "unknown", f"Too little flying to judge: no flight has {MIN_AIR_S:.0f} s in the air."
-    blind = [what for check, what in _CORE_CHECKS.items() if any(check in flight["checks_off"] for flight in judged)]
     quiet = f"No alarm in {count(len(judged), 'flight')}"
-    if blind:
-        return "unknown", f"{quiet}, but some or all lack the data to check the {' and '.join(blind)}."
-    return "ok", f"{quiet}: the checks that could run found nothing wrong."
+    doubt = "" if judged else f"Too little flying to judge: no flight has {MIN_AIR_S:.0f} s in the air."
+    if blind := _unchecked(judged):
+        doubt = f"{quiet}, but some or all lack the data to check the {' and '.join(blind)}."
+    verdict = decide(concerns, doubt, f"{quiet}: the checks that could run found nothing wrong.")
+    return {"state": _STATES[verdict.word], "sentence": verdict.reason, "detail": detail}
+
+
+def _concern(found: Record) -> Concern:
+    what = found["message"].split("; ")[0].split(". ")[0].rstrip(".")
+    what = what[0].lower() + what[1:] if what[1:2].islower() else what
+    what += f" (flight {found['flight']})" if found["flight"] else ""
+    if found["cleared"]:
+        advice = "No alarm is still open, but make sure that this was seen to"
+    else:
+        advice = "Do not fly before an inspection" if found["severity"] == "critical" else "Look before the next flight"
+    return Concern(found["severity"], f"{advice}: {what}.", cleared=bool(found["cleared"]))
