@@ -20,7 +20,7 @@ from edge_agent._detectors.trajectory import check_matching
 from edge_agent._prognostics.history import Measurement
 from edge_agent._prognostics.wear import WearState
 from edge_agent._table.records import Table
-from precompute_server._model.builder import build_table
+from precompute_server._model.builder import compute_table
 from precompute_server._model.reader import read_model
 
 MODEL = Path(__file__).resolve().parents[1] / "examples" / "electromigration.toml"
@@ -82,7 +82,7 @@ def report(title: str, runs: list[Run]) -> None:
 
 
 def main() -> None:
-    table, chance = build_table(read_model(MODEL)), np.random.default_rng(0)
+    table, chance = compute_table(read_model(MODEL)), np.random.default_rng(0)
     stressed = [simulate(table, chance.uniform(2.5e6, 5e6), chance.uniform(200, 260), chance) for _ in range(RUNS)]
     report("Overstressed", stressed)
     usual = [simulate(table, chance.normal(2e6, 1e5), chance.normal(200, 0.5), chance) for _ in range(RUNS)]

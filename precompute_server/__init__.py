@@ -1,3 +1,8 @@
-"""The ground station. Its interface is the `ground-station` program; every module is internal."""
+"""The ground station: the `ground-station` program, and `build_table`.
 
-__all__: list[str] = []
+Only the names in `__all__` are public. Every module that starts with an underscore is internal and may change.
+"""
+
+from precompute_server._model.api import BuildSummary, build_table
+
+__all__ = ["BuildSummary", "build_table"]

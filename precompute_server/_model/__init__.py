@@ -1,1 +1,1 @@
-"""The model file: a readable description of the five-level network."""
+"""The model file, which describes the five-level network, and the table that is built from it."""

@@ -1,4 +1,4 @@
-"""Measure a table's interpolation error: the agent's engine against the model's own formulas."""
+"""Measure a table's interpolation error: the agent's rates against the model's own formulas."""
 
 import numpy as np
 

@@ -23,7 +23,7 @@ _TAIL = 1e-7
 _LARGEST_AIRFRAME = 8
 
 
-def build_table(model: Model, cache: Cache | None = None) -> Table:
+def compute_table(model: Model, cache: Cache | None = None) -> Table:
     """Raises InputError for a model whose numbers make no sense."""
     try:
         with np.errstate(over="raise", invalid="raise", divide="raise"):

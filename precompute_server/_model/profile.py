@@ -1,4 +1,4 @@
-"""A stress profile, and what it does to a vehicle, by the agent's own engine."""
+"""A stress profile, and what it does to a vehicle, as the agent would work it out."""
 
 import re
 from collections.abc import Iterator

@@ -11,7 +11,7 @@ from edge_agent._prognostics.wear import WearState
 from edge_agent._table.file import SHIPPED, from_bytes, load, to_bytes
 from firmware_bridge import InputError
 from precompute_server._cli import main
-from precompute_server._model.builder import build_table
+from precompute_server._model.builder import compute_table
 from precompute_server._model.cache import Cache
 from precompute_server._model.reader import SHIPPED_MODEL, read_model
 from tests.support import ROOT
@@ -56,12 +56,12 @@ def test_a_hot_climate_shortens_life():
 def test_later_builds_reuse_results_and_give_the_same_bytes(tmp_path):
     model = read_model(ROOT / "examples/electromigration.toml")
     first, second, third = Cache(tmp_path), Cache(tmp_path), Cache(tmp_path)
-    data = to_bytes(build_table(model, first))
-    assert to_bytes(build_table(model, second)) == data
+    data = to_bytes(compute_table(model, first))
+    assert to_bytes(compute_table(model, second)) == data
     assert (first.computed > 0, second.computed) == (True, 0)
     for path in tmp_path.iterdir():
         path.write_bytes(path.read_bytes()[:200])
-    assert to_bytes(build_table(model, third)) == data
+    assert to_bytes(compute_table(model, third)) == data
 
 
 def test_a_newer_format_is_refused(tmp_path):

@@ -5,7 +5,7 @@ import tempfile
 from pathlib import Path
 
 from edge_agent._table.file import from_bytes, load, to_bytes
-from precompute_server._model.builder import build_table
+from precompute_server._model.builder import compute_table
 from precompute_server._model.reader import read_model
 from tests.support import ROOT
 
@@ -18,4 +18,4 @@ def table_from(text):
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "model.toml")
         path.write_text(text, encoding="utf-8")
-        return from_bytes(to_bytes(build_table(read_model(path))), "test")
+        return from_bytes(to_bytes(compute_table(read_model(path))), "test")
