@@ -1,1 +1,1 @@
-"""Closing the loop: what the server works out from the fleet, and sends back to it."""
+"""What the server works out from the fleet, and sends back to it."""

@@ -1,17 +1,13 @@
 """`learning.sqlite`: the tables that the server has worked out, and what became of each."""
 
 import json
-import sqlite3
 import time
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from sqlite_utils import Database
-
-from edge_agent._store.versions import migrate
 from firmware_bridge._errors import InputError
-from precompute_server._fleet.schema import LEARNING, store_failure
+from precompute_server._fleet.schema import LEARNING, open_side_store
 
 _FORMATS = [
     [
@@ -40,12 +36,7 @@ class Proposals:
     """One for each thread. Several, in any process, may be open at once."""
 
     def __init__(self, folder: Path) -> None:
-        path = folder / LEARNING
-        try:
-            self._db = Database(sqlite3.connect(path, check_same_thread=False), execute_plugins=False)
-            migrate(self._db, path, b"RWln", _FORMATS)
-        except sqlite3.Error as error:
-            raise store_failure(path, error) from None
+        self._db = open_side_store(folder / LEARNING, b"RWln", _FORMATS)
 
     def add(
         self,

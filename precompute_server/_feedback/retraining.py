@@ -1,4 +1,4 @@
-"""The server's plug-in that decides when to learn, extend and carry, and pushes what is approved."""
+"""The server's plug-in that schedules learning, extensions and packs' histories, and pushes what is approved."""
 
 import hashlib
 import logging
@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 from edge_agent._mqtt.connection import Happening
 from firmware_bridge._intake import printable
 from precompute_server._feedback.proposals import Proposal, Proposals
-from precompute_server._feedback.tables import stored_table
+from precompute_server._feedback.tables import table_bytes
 from precompute_server._fleet.reader import Fleet
 from precompute_server._fleet.validation import Payload, mapping
 from precompute_server._releases.distributor import Distributor
@@ -62,9 +62,9 @@ def _new_worker() -> Pool:
 class Retrainer:
     topics: Sequence[str] = ()
 
-    def __init__(self, folder: Path, distributor: Distributor, retraining: RetrainingOptions) -> None:
-        self._folder, self._distributor, self._teaching = folder, distributor, retraining
-        self._prior = hashlib.sha256(retraining.prior).hexdigest()
+    def __init__(self, folder: Path, distributor: Distributor, options: RetrainingOptions) -> None:
+        self._folder, self._distributor, self._options = folder, distributor, options
+        self._prior = hashlib.sha256(options.prior).hexdigest()
         self._fleet, self._proposals = Fleet(folder), Proposals(folder)
         self._look_s = self._learnt_s = self._changed_s = -math.inf
         self._planned_s = time.monotonic()
@@ -95,7 +95,7 @@ class Retrainer:
         self._proposals.close()
 
     def _table_bytes(self, digest: str) -> bytes | None:
-        return self._teaching.prior if digest == self._prior else stored_table(self._folder, digest)
+        return table_bytes(self._folder, digest, self._options.prior)
 
     def _collect(self, now: float) -> None:
         assert self._running
@@ -124,18 +124,18 @@ class Retrainer:
             self._planned, self._planned_s = seen, now
             yield from self._extensions()
             if self._distributor.can_sign and self._fleet.packs_are_shared():
-                yield _Job("pack_job", (), self._carry)
-        lessons = f"{self._prior} {self._fleet.history_count()}"
+                yield _Job("pack_job", (), self._send_pack_histories)
+        evidence = f"{self._prior} {self._fleet.history_count()}"
         if (
             self._fleet.history_count()
-            and lessons != self._proposals.mark("learnt")
-            and now - self._learnt_s >= self._teaching.every_s
+            and evidence != self._proposals.mark("learnt")
+            and now - self._learnt_s >= self._options.every_s
         ):
             self._learnt_s = now
             current = self._proposals.current(self._prior)
             incumbent = self._table_bytes(str(current.digest)) if current else None
-            arguments = (self._teaching.prior, incumbent, self._teaching.scheduler)
-            yield _Job("learn_job", arguments, lambda result: self._propose(None, result, "learnt", lessons))
+            arguments = (self._options.prior, incumbent, self._options.scheduler)
+            yield _Job("learn_job", arguments, lambda result: self._propose(None, result, "learnt", evidence))
 
     def _extensions(self) -> Iterator[_Job]:
         for vehicle in self._fleet.vehicles(0):
@@ -156,15 +156,15 @@ class Retrainer:
                 )
 
     def _propose(self, vehicle: str | None, result: Any, name: str, mark: str, base: str | None = None) -> None:
-        """`base` is the table that was extended. One that is no kin of our prior begins a family of its own."""
+        """`base` is the table that was extended. One unrelated to our prior begins a family of its own."""
         prior = self._prior if base is None or base in self._family(self._prior) else base
-        status = "held" if not result.data else "approved" if self._teaching.automatic else "waiting"
+        status = "held" if not result.data else "approved" if self._options.automatic else "waiting"
         self._proposals.add(vehicle, prior, result.digest, status, {**result.report, "base": base}, result.data)
         self._proposals.set_mark(name, mark)
         if status == "waiting":
             _log.warning("table %s is waiting for approval; see `ground-station approve`", result.digest[:12])
 
-    def _carry(self, orders: dict[str, tuple[str, dict[str, Any]]]) -> None:
+    def _send_pack_histories(self, orders: dict[str, tuple[str, dict[str, Any]]]) -> None:
         answers = {order["id"]: order["outcome"] for order in self._distributor.orders()}
         for vehicle, (mark, body) in orders.items():
             sent, order, as_of = (self._proposals.mark(f"pack {vehicle}") or "- - -").split()
@@ -189,9 +189,9 @@ class Retrainer:
                 family = self._family(proposal.prior)
                 self._push(proposal, [name for name, said in updatable.items() if said.get("table") in family])
         if current and not approved:
-            self._welcome(current, updatable)
+            self._equip_newcomers(current, updatable)
 
-    def _welcome(self, current: Proposal, updatable: dict[str, Payload]) -> None:
+    def _equip_newcomers(self, current: Proposal, updatable: dict[str, Payload]) -> None:
         """A vehicle that has never had a release gets the fleet's table. A rollback is a release, so it stands."""
         new = [
             name
@@ -202,12 +202,12 @@ class Retrainer:
         ]
         if not new:
             return
-        kin = {current.digest}
+        descendants = {current.digest}
         for proposal in reversed(self._proposals.all("pushed")):
-            if proposal.report.get("base") and proposal.report["base"] in kin:
-                kin.add(proposal.digest)
+            if proposal.report.get("base") and proposal.report["base"] in descendants:
+                descendants.add(proposal.digest)
         # A table that every vehicle was taken off has been withdrawn.
-        if any(said.get("table") in kin for said in updatable.values()):
+        if any(said.get("table") in descendants for said in updatable.values()):
             self._release(current, new)
 
     def _push_extension(self, proposal: Proposal, updatable: dict[str, Payload]) -> None:

@@ -15,15 +15,15 @@ from precompute_server._releases.archive import Archive
 
 def find_table(folder: Path, digest: object, prior: bytes) -> tuple[Table, bool]:
     """The table, and whether it is that very one. If it is not to be had, `prior` stands in."""
-    for data in (prior, load_bytes()):
-        if hashlib.sha256(data).hexdigest() == digest:
-            return _parsed(data), True
-    found = stored_table(folder, digest)
+    found = table_bytes(folder, digest, prior, load_bytes())
     return _parsed(found or prior), bool(found)
 
 
-def stored_table(folder: Path, digest: object) -> bytes | None:
-    """One that was learnt or pushed, if it is still whole. A store that cannot be read counts as empty."""
+def table_bytes(folder: Path, digest: object, *at_hand: bytes) -> bytes | None:
+    """One of those at hand, or one that was learnt or pushed, if it is whole. An unreadable store counts as empty."""
+    for known in at_hand:
+        if hashlib.sha256(known).hexdigest() == digest:
+            return known
     for store in (Proposals, Archive):
         with suppress(InputError, sqlite3.Error), closing(store(folder)) as opened:
             data = opened.table(str(digest))

@@ -79,7 +79,7 @@ def read_history(fleet: Fleet, vehicle: str) -> History:
 
 
 def with_pack_life(fleet: Fleet, history: History) -> History:
-    """With a last chapter that tells the fitted pack's life on other vehicles, if it had one."""
+    """With a last record that tells the fitted pack's life on other vehicles, if it had one."""
     pack = history.records[-1].pack if history.records else None
     others = pack_users(fleet).get(pack or "", set()) - {history.vehicle}
     if not pack or not others:
@@ -99,7 +99,7 @@ def pack_users(fleet: Fleet) -> dict[str, set[str]]:
 
 
 def unseen_hours(health: object, wear: WearState) -> float:
-    """What the vehicle says it has flown beyond the history that is here. Figures from the ledger lack that wear."""
+    """What the vehicle says it has flown beyond the history that is here. Figures from `wear` lack that wear."""
     gap = (number(mapping(health).get("flight_hours")) or 0) - wear.flight_hours
     return gap if gap > _FLIGHT_IN_PROGRESS_H else 0.0
 

@@ -1,6 +1,7 @@
 """The format of `fleet.sqlite`, and opening it. `received` and `heard` are Unix seconds on the server's clock."""
 
 import sqlite3
+from collections.abc import Sequence
 from pathlib import Path
 
 from sqlite_utils import Database
@@ -59,6 +60,16 @@ def open_database(folder: Path, writable: bool) -> Database:
             connection.close()
         if isinstance(error, InputError):
             raise
+        raise store_failure(path, error) from None
+    return db
+
+
+def open_side_store(path: Path, mark: bytes, steps: Sequence[Sequence[str]]) -> Database:
+    """One of the files beside `fleet.sqlite`, brought up to date. Raises InputError."""
+    try:
+        db = Database(sqlite3.connect(path, check_same_thread=False), execute_plugins=False)
+        migrate(db, path, mark, steps)
+    except sqlite3.Error as error:
         raise store_failure(path, error) from None
     return db
 

@@ -5,15 +5,12 @@ from contextlib import closing
 from pathlib import Path
 from typing import Any
 
-from sqlite_utils import Database
-
 from edge_agent._diagnosis.causes import table_diagnoser
-from edge_agent._store.versions import migrate
 from edge_agent._table.records import Table
 from firmware_bridge._errors import InputError
 from firmware_bridge._intake import suggest
 from precompute_server._fleet.reader import Event
-from precompute_server._fleet.schema import BENCH, store_failure
+from precompute_server._fleet.schema import BENCH, open_side_store, store_failure
 from precompute_server._fleet.validation import mapping, name, number
 
 RESULTS = ("pass", "fail")
@@ -45,8 +42,7 @@ def follow_up(folder: Path, event: Event, table: Table, entered: dict[str, str])
 
 def _remember(path: Path, key: list[str], entered: dict[str, str]) -> dict[str, str]:
     try:
-        with closing(Database(path, execute_plugins=False)) as db:
-            migrate(db, path, b"RWbn", _FORMATS)
+        with closing(open_side_store(path, b"RWbn", _FORMATS)) as db:
             for test, result in entered.items():
                 db.execute("INSERT OR REPLACE INTO results VALUES (?, ?, ?, ?)", [*key, test, result])
             return dict(db.execute("SELECT test, result FROM results WHERE (vehicle, event) = (?, ?)", key).fetchall())

@@ -1,1 +1,1 @@
-"""What to replace and when, from a vehicle's ledger."""
+"""What to replace and when, from a vehicle's wear state."""

@@ -13,14 +13,14 @@ from edge_agent._table.records import SYSTEM, Factor, Floats
 from firmware_bridge._errors import InputError
 from firmware_bridge._intake import suggest
 from precompute_server._fleet.history import History
+from precompute_server._fleet.validation import QUANTILES
 from precompute_server._planning.forecast import MAX_HOURS, Forecast, check, only, per_cost
 from precompute_server._planning.plan import replacement_plan
 
 __all__ = ["life_across", "renewal_gains", "replacement_plan", "usual_stress", "what_if"]
 
-_QUANTILES = ("p05", "p50", "p95")
 _POINTS = 21
-_MEMORY_HOURS = 5.0  # As the ledger's usual rates.
+_MEMORY_HOURS = 5.0  # As the wear state's usual rates.
 _RANGE_SDS = 5.0
 
 
@@ -81,7 +81,7 @@ def life_across(wear: WearState, factor: str, usual: Levels | None = None) -> di
     for value in values:
         lives = posterior.predictor.lives(exposure, posterior.take(_rates(wear, dict.fromkeys(keys, value), usual)))
         quantiles.append(life_quantiles(np.array([lives[name][1] for name in (*parts, SYSTEM)])))
-    *bands, system = (dict(zip(_QUANTILES, band, strict=True)) for band in np.stack(quantiles, axis=2).tolist())
+    *bands, system = (dict(zip(QUANTILES, band, strict=True)) for band in np.stack(quantiles, axis=2).tolist())
     return {
         "factor": factor,
         "unit": found.unit,
@@ -106,7 +106,7 @@ def what_if(wear: WearState, hours: float, factors: dict[str, float], usual: Lev
             "part": part,
             "risk": min(round(float(stretch.weights @ (1 - stretch.end[part][1])), 12), 1.0),
             "basis": wear.basis(part),
-            "rul_hours_after": dict(zip(_QUANTILES, life, strict=True)),
+            "rul_hours_after": dict(zip(QUANTILES, life, strict=True)),
         }
         for part, life in zip(lives, after, strict=True)
     ]
@@ -131,7 +131,7 @@ def _gauges(wear: WearState, name: str) -> list[str]:
 def _rates(wear: WearState, settings: Mapping[str, float], usual: Levels | None) -> Floats:
     """Wear rates with these gauges' means moved, and their usual swings kept.
 
-    Mechanisms that read none of them keep the ledger's usual rates. The rest take their other factors from `usual`,
+    Mechanisms that read none of them keep the wear state's usual rates. The rest take their other factors from `usual`,
     or from the table's priors where it is silent: a rate alone cannot be split into its factors again.
     """
     bank, stress = wear.bank, dict(usual or {})

@@ -1,4 +1,4 @@
-"""A ledger's parts and their spares, ready to be flown forward. The ledger is only read."""
+"""A vehicle's parts and their spares, ready to be flown forward. Its wear state is only read."""
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace

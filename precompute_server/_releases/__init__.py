@@ -1,1 +1,1 @@
-"""The ground's end of updates: sign tables and orders, and get them to the vehicles."""
+"""Signed releases: sign tables and orders, and get them to the vehicles."""

@@ -1,14 +1,13 @@
-"""What the ground has signed, on disk. Not thread-safe."""
+"""What the ground has signed, on disk. Not thread-safe.
 
-import sqlite3
+A delivery is one signed release or order for one vehicle, and what became of it: a row of the table `letters`.
+"""
+
 from pathlib import Path
 from typing import Any
 
-from sqlite_utils import Database
-
-from edge_agent._store.versions import migrate
 from edge_agent._updates.wire import Manifest, Order, fingerprint
-from precompute_server._fleet.schema import UPDATES, store_failure
+from precompute_server._fleet.schema import UPDATES, open_side_store
 from precompute_server._releases.manifests import Outcome
 
 _KEPT_TABLES = 50
@@ -29,12 +28,7 @@ _STEPS = [
 
 class Archive:
     def __init__(self, folder: Path) -> None:
-        path = folder / UPDATES
-        try:
-            self._db = Database(sqlite3.connect(path, check_same_thread=False), execute_plugins=False)
-            migrate(self._db, path, b"RWup", _STEPS)
-        except sqlite3.Error as error:
-            raise store_failure(path, error) from None
+        self._db = open_side_store(folder / UPDATES, b"RWup", _STEPS)
 
     def close(self) -> None:
         self._db.close()

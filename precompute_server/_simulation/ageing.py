@@ -267,11 +267,11 @@ def age_fleet(
 
 
 def as_histories(fleet: Mapping[str, list[Sortie]], motors: int = 4) -> list[History]:
-    """As the ground would rebuild them: a chapter for each flight and for each record."""
-    return [History(name, motors, list(_chapters(name, sorties))) for name, sorties in fleet.items()]
+    """As the ground would rebuild them: a logbook record for each flight and for each service."""
+    return [History(name, motors, list(_logbook(name, sorties))) for name, sorties in fleet.items()]
 
 
-def _chapters(vehicle: str, sorties: list[Sortie]) -> Iterator[LogbookRecord]:
+def _logbook(vehicle: str, sorties: list[Sortie]) -> Iterator[LogbookRecord]:
     pack = None
     groups = (g for s in sorties for g in (*([e] for e in s.before), s.flight, *([e] for e in s.after)))
     for number, entries in enumerate(groups):

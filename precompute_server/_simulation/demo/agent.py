@@ -14,18 +14,8 @@ class Agent:
     def __init__(self, vehicle: str, device: str, url: str, state: Path, trust: Path) -> None:
         self.vehicle = vehicle
         self._log = state.with_suffix(".log")
-        flags = [
-            "--source",
-            device,
-            "--broker",
-            url,
-            "--vehicle",
-            vehicle,
-            "--state",
-            str(state),
-            "--trust",
-            str(trust),
-        ]
+        values = {"source": device, "broker": url, "vehicle": vehicle, "state": state, "trust": trust}
+        flags = [word for flag, value in values.items() for word in (f"--{flag}", str(value))]
         with self._log.open("wb") as log:
             self._process = subprocess.Popen(
                 [sys.executable, "-m", "edge_agent", "run", *flags], stdin=subprocess.DEVNULL, stdout=log, stderr=log

@@ -1,4 +1,4 @@
-"""What a request works with: the station, its stores, and the dossiers that have been made."""
+"""What a request works with: the station, its stores, and the wear histories that have been worked out."""
 
 import functools
 import hashlib
@@ -8,7 +8,7 @@ from flask import abort, g
 
 from edge_agent._table.file import from_bytes
 from edge_agent._table.records import Table
-from precompute_server._feedback.tables import find_table, stored_table
+from precompute_server._feedback.tables import find_table, table_bytes
 from precompute_server._fleet.history import read_history, with_pack_life
 from precompute_server._fleet.reader import Event, Fleet, Vehicle
 from precompute_server._fleet.validation import mapping
@@ -47,13 +47,13 @@ class Backend:
         return find_table(self.folder, digest, self.station.retraining.prior)
 
     def table_bytes(self, digest: str) -> bytes | None:
-        return self.station.retraining.prior if digest == self.prior_digest else stored_table(self.folder, digest)
+        return table_bytes(self.folder, digest, self.station.retraining.prior)
 
     def prior_name(self) -> str:
         return from_bytes(self.station.retraining.prior, "the server's table").name
 
     def version(self, identity: str) -> str:
-        """Changes when the vehicle's dossier would."""
+        """Changes when the vehicle's wear history would."""
         return f"{mapping(self.vehicle(identity).health).get('table')} {self.fleet.history_count(identity)}"
 
     def wear_history(self, identity: str) -> WearHistory:

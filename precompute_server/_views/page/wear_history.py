@@ -1,4 +1,4 @@
-"""One vehicle's history, replayed through the agent's own engine: its course so far, and its matched trajectories."""
+"""One vehicle's history, replayed through the agent's wear model: its course so far, and its matched trajectories."""
 
 import math
 from typing import Any, NamedTuple

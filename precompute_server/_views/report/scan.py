@@ -1,4 +1,4 @@
-"""A first reading of one log: what kind of vehicle it is from, and a bounded outline of each armed stretch."""
+"""A first reading of one log: what kind of vehicle it is from, and a bounded trace of each armed stretch."""
 
 from collections import Counter
 from collections.abc import Iterable, Iterator

@@ -45,13 +45,13 @@ export function tablesView(root) {
     refresh(history, releases.length ? table(["When", "Vehicle", "Table", "Outcome", ""], releases.map((release) =>
       [when(release.time), release.vehicle, short(release.table), badge(release.outcome), release.outcome === "refused" && release.message])) : note("No table has been pushed."));
 
-    const takers = vehicles.filter((vehicle) => vehicle.takes_updates).map((vehicle) => vehicle.id);
-    if (choices === (choices = JSON.stringify([[...names], takers]))) return;
+    const updatable = vehicles.filter((vehicle) => vehicle.takes_updates).map((vehicle) => vehicle.id);
+    if (choices === (choices = JSON.stringify([[...names], updatable]))) return;
     const push = async ({ table: digest, vehicle }) => {
-      const { releases: sent } = await post(["tables", "push"], { table: digest, vehicles: vehicle ? [vehicle] : takers });
+      const { releases: sent } = await post(["tables", "push"], { table: digest, vehicles: vehicle ? [vehicle] : updatable });
       return el("p", {}, `Signed and queued for ${sent.map((release) => release.vehicle).join(", ")}.`);
     };
-    put(pushing, station.can_sign && takers.length > 0 && form([field("Table", select("table", [...names].map(([digest, name]) => [digest, `${digest.slice(0, 8)} ${name}`]))),
-      field("To", select("vehicle", [...takers, ["", "All vehicles"]]))], "Push", push));
+    put(pushing, station.can_sign && updatable.length > 0 && form([field("Table", select("table", [...names].map(([digest, name]) => [digest, `${digest.slice(0, 8)} ${name}`]))),
+      field("To", select("vehicle", [...updatable, ["", "All vehicles"]]))], "Push", push));
   };
 }
