@@ -28,9 +28,9 @@ UPDATE_STEPS = {
     "self-test passed": "edge_agent._updates.installer:proven_table",
     "table stored": "edge_agent._updates.installer:keep",
     "old table stored": "edge_agent._updates.installer:keep_table",
-    "switched, not committed": "edge_agent._store.checkpointer:Keeper.adopt",
+    "switched, not committed": "edge_agent._store.checkpointer:Checkpointer.adopt",
     "reported, not committed": "edge_agent._updates.installer:Installer._finish",
-    "committed, not published": "edge_agent._store.checkpointer:Keeper.save",
+    "committed, not published": "edge_agent._store.checkpointer:Checkpointer.save",
 }
 FAULTS = ["kill agent", "kill server", "kill broker", "cut agent", "cut server"]
 

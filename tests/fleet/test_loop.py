@@ -76,7 +76,7 @@ def test_an_extension_covers_the_stress_and_the_speed_that_were_met():
     assert extend(shipped_table(), history(Segment(60, {})))[1] == []
 
 
-@pytest.mark.usefixtures("no_lessons")
+@pytest.mark.usefixtures("no_learning")
 def test_an_extension_waits_for_approval_and_reaches_that_vehicle_alone(mosquitto, tmp_path, capsys):
     give_past(tmp_path / "hot", shipped_table(), [[Segment(600, {"ambient_c": Level(110)})]])
 
@@ -118,7 +118,7 @@ def test_a_long_pack_history_is_condensed_without_changing_its_wear():
     assert carried.exposure[rows] == pytest.approx(whole.exposure[rows], rel=0.005)
 
 
-@pytest.mark.usefixtures("no_lessons")
+@pytest.mark.usefixtures("no_learning")
 def test_a_packs_history_follows_it_to_another_vehicle(mosquitto, tmp_path):
     give_past(
         tmp_path / "one",

@@ -98,19 +98,11 @@ def _fleet(api: Blueprint, backend: Backend, simulated: bool) -> None:
 
     @api.get("/vehicles/<vehicle>/history")
     def history(vehicle: str) -> Reply:
-        wear_history = backend.wear_history(vehicle)
-        table = wear_history.wear.bank.table.digest
+        past = backend.wear_history(vehicle)
+        table = past.wear.bank.table.digest
         own_table = table == mapping(backend.vehicle(vehicle).health).get("table")
-        return dict(
-            plain(
-                {
-                    "table": table,
-                    "own_table": own_table,
-                    **wear_history.course(),
-                    "trajectories": wear_history.trajectories(),
-                }
-            )
-        )
+        curves = {**past.course(), "trajectories": past.trajectories()}
+        return dict(plain({"table": table, "own_table": own_table, **curves}))
 
 
 def _events(api: Blueprint, backend: Backend) -> None:
@@ -159,16 +151,16 @@ def _maintenance(api: Blueprint, backend: Backend) -> None:
 
     @api.get("/vehicles/<vehicle>/sweep")
     def sweep(vehicle: str) -> Reply:
-        wear_history = backend.wear_history(vehicle)
-        usual = analysis.usual_stress(wear_history.wear, wear_history.history)
-        return dict(plain(analysis.life_across(wear_history.wear, request.args.get("factor", ""), usual=usual)))
+        past = backend.wear_history(vehicle)
+        usual = analysis.usual_stress(past.wear, past.history)
+        return dict(plain(analysis.life_across(past.wear, request.args.get("factor", ""), usual=usual)))
 
     @api.get("/vehicles/<vehicle>/what-if")
     def what_if(vehicle: str) -> Reply:
-        wear_history = backend.wear_history(vehicle)
+        past = backend.wear_history(vehicle)
         factors = {name: _number(name, 0) for name, text in request.args.items() if name != "hours" and text}
-        usual = analysis.usual_stress(wear_history.wear, wear_history.history)
-        return dict(plain(analysis.what_if(wear_history.wear, _number("hours", 1), factors, usual=usual)))
+        usual = analysis.usual_stress(past.wear, past.history)
+        return dict(plain(analysis.what_if(past.wear, _number("hours", 1), factors, usual=usual)))
 
     @api.post("/vehicles/<vehicle>/records")
     def record(vehicle: str) -> tuple[Reply, int]:
@@ -191,12 +183,8 @@ def _tables(api: Blueprint, backend: Backend) -> None:
         with closing(Proposals(backend.folder)) as proposals:
             worked_out = [proposal._asdict() for proposal in proposals.all()[:30]]
         prior = {"table": backend.prior_digest, "name": backend.prior_name()}
-        return {
-            "prior": prior,
-            "vehicles": running,
-            "proposals": worked_out,
-            "releases": backend.distributor.releases(50),
-        }
+        releases = backend.distributor.releases(50)
+        return {"prior": prior, "vehicles": running, "proposals": worked_out, "releases": releases}
 
     @api.post("/tables/proposals/<int:number>/<any(approve, reject):decision>")
     def decide(number: int, decision: str) -> Reply:
@@ -210,9 +198,8 @@ def _tables(api: Blueprint, backend: Backend) -> None:
     def push() -> tuple[Reply, int]:
         body = _body().only("table", "vehicles")
         data = backend.table_bytes(body.text("table")) or abort(404, "the server does not hold that table")
-        return {
-            "releases": backend.distributor.release(data, [backend.vehicle(name).id for name in body.texts("vehicles")])
-        }, 202
+        vehicles = [backend.vehicle(name).id for name in body.texts("vehicles")]
+        return {"releases": backend.distributor.release(data, vehicles)}, 202
 
     @api.post("/vehicles/<vehicle>/rollback")
     def rollback(vehicle: str) -> tuple[Reply, int]:
