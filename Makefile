@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.ready
 
-.PHONY: demo test lint table bench
+.PHONY: demo test lint table schema bench
 
 demo: $(READY)
 	$(BIN)/ground-station demo
@@ -19,6 +19,10 @@ lint: $(READY)
 # Run after changing the shipped model; a test fails until the two match.
 table: $(READY)
 	$(BIN)/ground-station build precompute_server/_model/quadcopter.toml -o edge_agent/_table/quadcopter.sqlite
+
+# Run after changing a message's fields; a test fails until the two match.
+schema: $(READY)
+	$(BIN)/python -m edge_agent._schema.json_schema > docs/schema.json
 
 # The peers bring pandas, which sqlite-utils would load into every agent, so they get an environment of their own.
 bench: $(READY) .venv-bench/.ready

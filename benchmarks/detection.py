@@ -82,7 +82,7 @@ def fly(stream: Iterable[Sample], memory: Memory | None = None) -> Run:
     pipeline = Pipeline(WearState(shipped_table(), memory.motor_count), memory, Config())
     pipeline.feed(stream)
     pipeline.finish("log_ended")
-    events = [message.payload for message in pipeline.drain().messages if message.topic == "event"]
+    events = [message.to_dict() for message in pipeline.drain().messages if message.topic == "event"]
     ours = [e for e in events if e["state"] == "raised" and e["severity"] != "info" and e["component"] != "autopilot"]
     return Run(ours, pipeline.wear.flight_hours)
 

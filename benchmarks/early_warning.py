@@ -8,15 +8,12 @@ only noisy inspections. Overstressed runs should be warned of; runs drawn from t
 
 import math
 from pathlib import Path
-from types import SimpleNamespace
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 import numpy as np
 
-from edge_agent._detectors.alarms import Finding
-from edge_agent._detectors.check import Context
-from edge_agent._detectors.settings import Settings
-from edge_agent._detectors.trajectory import check_matching
+from edge_agent._detectors.core.findings import Alarm
+from edge_agent._detectors.trajectory import Settings, check_matching
 from edge_agent._prognostics.history import Measurement
 from edge_agent._prognostics.wear import WearState
 from edge_agent._table.records import Table
@@ -42,19 +39,15 @@ class Run(NamedTuple):
 def simulate(table: Table, current_density: float, celsius: float, chance: np.random.Generator) -> Run:
     rate = 5e-12 * current_density**2 * math.exp(-0.8 / (8.62e-5 * (celsius + 273.15)))
     life = (max(1 - chance.normal(0.7, 0.1), 0) / rate) ** (1 / 3)
-    findings: list[Finding] = []
-    alarms = SimpleNamespace(raise_=findings.append, clear=lambda *_: None)
-    context = cast(Context, SimpleNamespace(alarms=alarms, settings=Settings()))
     wear, first = WearState(table, 1), np.full(3, math.inf)
     for hours in np.arange(STEP_HOURS, life, STEP_HOURS):
         wear.advance(STEP_HOURS, {})
         wear.apply(
             Measurement("conductor", "electromigration", chance.normal(1 - rate * hours**3, READING_SD), READING_SD)
         )
-        check_matching(wear, context)
         outlooks = (wear.prognosis(), wear.predictor.prognosis(wear.exposure, wear.usage_rates))
         warned = [
-            any(finding.kind == "trajectory" for finding in findings),
+            any(isinstance(found, Alarm) and found.kind == "trajectory" for found in check_matching(wear, Settings())),
             *(prognosis.system.reliability < 1 - FAILURE_PROBABILITY for prognosis in outlooks),
         ]
         first = np.minimum(first, np.where(warned, hours, math.inf))

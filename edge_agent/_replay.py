@@ -3,18 +3,23 @@
 import hashlib
 import logging
 import re
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
+from contextlib import closing, contextmanager, nullcontext
+from functools import partial
 from itertools import islice
 from pathlib import Path
 from typing import NamedTuple
 
 from edge_agent._config import Config
-from edge_agent._schema.codec import Message
+from edge_agent._schema.messages import Report
 from edge_agent._store.checkpointer import Checkpointer
+from edge_agent._store.lock import locked
+from edge_agent._store.opening import open_checkpointer, plain_errors
 from edge_agent._store.state import State
+from edge_agent._table.records import Table
 from firmware_bridge._errors import InputError
 from firmware_bridge._intake import printable
-from firmware_bridge._logs import format_names, read_log
+from firmware_bridge._logs import read_log
 
 Start = Callable[[], Checkpointer]
 _BATCH = 2000
@@ -40,14 +45,21 @@ def find_logs(paths: Sequence[Path], config: Config) -> list[LogFile]:
     return logs
 
 
+@contextmanager
+def opened_state(folder: Path | None, table: Table, explicit: bool, config: Config) -> Iterator[tuple[State, Start]]:
+    """For `import_logs`. With no folder, nothing is kept. `explicit` says that the user named the table."""
+    with locked(folder) if folder else nullcontext(), plain_errors(folder), closing(State(folder)) as state:
+        yield state, partial(open_checkpointer, state, folder, table, explicit, config, live=False)
+
+
 def import_logs(
-    logs: Sequence[LogFile], state: State, start: Start, config: Config, show: Callable[[Path, Message], None]
-) -> Iterator[tuple[Path, bool]]:
-    """Yields each log once it is stored, and whether it was new. Raises InputError if there was no log at all."""
+    logs: Sequence[LogFile], state: State, start: Start, config: Config
+) -> Iterator[tuple[Path, Report | bool]]:
+    """Each log's messages and, once it is stored, whether it was new. Raises InputError if there was no log at all."""
     found = False
     for path, named in logs:
         try:
-            new = _import(path, state, start, config, show)
+            new = yield from _import(path, state, start, config)
         except InputError as error:
             if named:
                 raise
@@ -56,10 +68,10 @@ def import_logs(
         found = True
         yield path, new
     if not found:
-        raise InputError(f"no flight log was found; give {format_names()} files, or a folder of them")
+        raise InputError("no flight log was found; give .tlog, .bin, .ulg or CSV files, or a folder of them")
 
 
-def _import(path: Path, state: State, start: Start, config: Config, show: Callable[[Path, Message], None]) -> bool:
+def _import(path: Path, state: State, start: Start, config: Config) -> Generator[tuple[Path, Report], None, bool]:
     samples = read_log(path, config.bridge)
     with path.open("rb") as file:
         digest = hashlib.file_digest(file, "sha256").hexdigest()
@@ -75,7 +87,7 @@ def _import(path: Path, state: State, start: Start, config: Config, show: Callab
             if not (more := len(batch) == _BATCH):
                 checkpointer.pipeline.finish("log_ended")
             for message in checkpointer.drain():
-                show(path, message)
+                yield path, message
         checkpointer.save_everything()
     return True
 

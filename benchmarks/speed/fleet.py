@@ -16,7 +16,7 @@ from precompute_server._fleet.reader import Fleet
 from precompute_server._simulation.scenario import Fault
 from tests.support import command, wait_for
 from tests.support.broker import Mosquitto, Subscriber
-from tests.support.flying import new_monitor, outcome, warnings
+from tests.support.flying import new_pipeline, outcome, warnings
 from tests.support.simulated import simulated
 
 VEHICLES, SECONDS = 500, 60
@@ -24,7 +24,7 @@ EVENTS_A_SECOND = 20
 
 
 def five_hundred():
-    flown = outcome(new_monitor(live=True), simulated(Fault("bearing", 30, 2, 0.3)))
+    flown = outcome(new_pipeline(live=True), simulated(Fault("bearing", 30, 2, 0.3)))
     with tempfile.TemporaryDirectory() as name:
         broker = Mosquitto(Path(name))
         line = command("ground-station", "serve", "--broker", broker.url, "--state", Path(name, "ground"), "--port", 0)

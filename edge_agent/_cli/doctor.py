@@ -11,7 +11,8 @@ from typing import Any
 from edge_agent._cli.advice import advice
 from edge_agent._cli.options import add_json, add_source, source_specs
 from edge_agent._config import read_config
-from edge_agent._detectors.streams import NEEDS, STREAMS, StreamCensus, blocked_checks
+from edge_agent._detectors.core.streams import STREAMS, StreamCensus
+from edge_agent._detectors.registry import blocked_checks, installed
 from firmware_bridge._errors import InputError, RotorwatchError
 from firmware_bridge._intake import printable
 from firmware_bridge._links import open_sources
@@ -75,7 +76,7 @@ class _Examination:
             "motor_count": vehicle.motor_count,
             "motors_mapped": vehicle.motors_mapped,
             "rates_hz": {stream: rates.get(stream, 0.0) for stream in STREAMS},
-            "possible_checks": [check for check in NEEDS if check not in blocked],
+            "possible_checks": [check for check in installed().needs if check not in blocked],
             "blocked_checks": blocked,
             "advice": {stream: advice(vehicle, stream) for stream in STREAMS if stream not in rates},
             "problems": [problem for problem in self.problems.values() if problem],

@@ -6,6 +6,8 @@ from contextlib import closing
 from pathlib import Path
 from typing import Any
 
+from msgspec.structs import replace
+
 from edge_agent._cli.options import add_json, add_table_and_config
 from edge_agent._config import read_config
 from edge_agent._daemon.control_socket import ask_running_agent
@@ -41,4 +43,4 @@ def _stored_health(arguments: argparse.Namespace) -> dict[str, Any]:
     table, config = load(arguments.table), read_config(arguments.config)
     with plain_errors(folder), closing(State(folder, read_only=True)) as state:
         checkpointer = open_checkpointer(state, folder, table, bool(arguments.table), config, live=False)
-    return {**checkpointer.pipeline.health(), "outbox": checkpointer.outbox_counts()}
+    return replace(checkpointer.pipeline.health(), outbox=checkpointer.outbox_counts()).to_dict()

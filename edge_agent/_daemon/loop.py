@@ -7,16 +7,19 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+from msgspec.structs import replace
+
 from edge_agent._config import Config
 from edge_agent._daemon.control_socket import ControlSocket
 from edge_agent._daemon.pilot import PilotTexts
 from edge_agent._daemon.storage_guard import StorageGuard
-from edge_agent._detectors.alarms import Finding, Severity
+from edge_agent._detectors.core.findings import Alarm
 from edge_agent._mqtt.broker import Broker
 from edge_agent._mqtt.connection import Connected, Connection, Delivered, Received
 from edge_agent._mqtt.sender import OutboxSender
 from edge_agent._pipeline.health import compact
 from edge_agent._schema.codec import decode, encode, topic
+from edge_agent._schema.messages import Event, Health, Severity, Status
 from edge_agent._schema.text import describe_event
 from edge_agent._table.records import Table
 from edge_agent._updates.signing import unseal
@@ -50,7 +53,7 @@ class Daemon:
         self._source, self._guard, self._config = source, guard, config
         self._checkpointer, self._pipeline = guard.checkpointer, guard.checkpointer.pipeline
         self._pilot, self._control = PilotTexts(), ControlSocket(folder)
-        self._announced: dict[str, Any] = {}
+        self._announced: Status | None = None
         self._state_sent = ""
         self._chores_due_s = 0.0
         self._problem: str | None = None
@@ -71,7 +74,7 @@ class Daemon:
     def step(self) -> None:
         self._pipeline.feed(self._source.poll(_POLL_S))
         self._pipeline.advance(self._source.now())
-        news = self._pipeline.has_messages or self._connection.has_news
+        news = self._pipeline.publisher.messages or self._connection.has_news
         if self._pipeline.phase.armed and not news and time.monotonic() < self._chores_due_s:
             return
         self._chores_due_s = time.monotonic() + _CHORES_S
@@ -80,7 +83,7 @@ class Daemon:
             self._updater.step()
         self._speak()
         self._control.answer(self._respond)
-        if self._config.pilot_texts and (text := self._pilot.due(self._pipeline.t)):
+        if self._config.pilot_texts and (text := self._pilot.due(self._pipeline.clock.t)):
             self._source.say(*text)
 
     def close(self) -> None:
@@ -124,11 +127,13 @@ class Daemon:
 
     @property
     def armed(self) -> bool:
-        return self._pipeline.phase.armed or not (self._pipeline.phase.heard or self._pipeline.t > _ARMING_UNKNOWN_S)
+        return self._pipeline.phase.armed or not (
+            self._pipeline.phase.heard or self._pipeline.clock.t > _ARMING_UNKNOWN_S
+        )
 
     def _respond(self, request: dict[str, Any]) -> dict[str, Any]:
         if not request:
-            return self._health()
+            return self._health().to_dict()
         try:
             sentence = self._pipeline.record(request)
         except InputError as error:
@@ -136,19 +141,19 @@ class Daemon:
         self._speak()
         return {"done": sentence}
 
-    def _describe_status(self) -> dict[str, Any]:
-        return {"online": True, "version": VERSION, "table": self.table.digest, **self._updater.status()}
+    def _describe_status(self) -> Status:
+        return Status(online=True, version=VERSION, table=self.table.digest, **self._updater.status())
 
     def _make_will(self) -> tuple[str, bytes]:
         """Called on the connection's thread, so it reads nothing but the finished status."""
         self._willed = self._status
-        return topic(self.vehicle, "status"), self._encode({**self._willed, "online": False})
+        return topic(self.vehicle, "status"), self._encode(replace(self._willed, online=False).to_dict())
 
     def _listen(self, wait_s: float = 0.0) -> None:
         for happening in self._connection.take(wait_s):
             if isinstance(happening, Connected):
                 self._sender.reconnected(time.monotonic())
-                self._announced = {}
+                self._announced = None
                 self._send_health(self._health())
             elif isinstance(happening, Delivered):
                 self._sender.delivered(happening.ticket, time.monotonic())
@@ -174,7 +179,7 @@ class Daemon:
         except (ValueError, TypeError, AttributeError) as error:
             if keys:
                 text = f"An acknowledgement was ignored because {error}; if it is the ground server's, check its --key."
-                self._pipeline.alarms.raise_(Finding("untrusted_ack", "agent", "info", text, {}))
+                self._pipeline.alarms.raise_(Alarm("untrusted_ack", "agent", "info", text, {}))
             return
         if body.get("vehicle") == self.vehicle and isinstance(identities := body.get("ids"), list):
             self._sender.acknowledged([identity for identity in identities if isinstance(identity, str)])
@@ -188,29 +193,30 @@ class Daemon:
                 self._sender.send(time.monotonic())
             if status != self._announced:
                 self._announced = status
-                self._connection.publish(topic(self.vehicle, "status"), self._encode(status), retain=True)
-            elif status["table"] != self._willed["table"] and self._sender.idle and not self._pipeline.phase.armed:
+                self._connection.publish(topic(self.vehicle, "status"), self._encode(status.to_dict()), retain=True)
+            elif status.table != self._willed.table and self._sender.idle and not self._pipeline.phase.armed:
                 self._willed = status
                 self._connection.renew()
         for message in messages:
-            if message.topic == "health":
-                news = message.payload["state"] != self._state_sent
-                if news or int(message.payload["t"]) % self._config.health_every_s == 0:
-                    self._send_health(self._with_outbox(message.payload))
-            elif message.topic == "event":
-                self._pilot.hear(message.payload)
+            if isinstance(message, Health):
+                news = message.state != self._state_sent
+                if news or int(message.t) % self._config.health_every_s == 0:
+                    self._send_health(self._with_outbox(message))
+            elif isinstance(message, Event):
+                self._pilot.hear(message)
                 with contextlib.suppress(OSError):  # The log may be on the same full disk.
-                    print(describe_event(message.payload), flush=True)
+                    print(describe_event(message), flush=True)
 
-    def _health(self) -> dict[str, Any]:
+    def _health(self) -> Health:
         return self._with_outbox(self._pipeline.health())
 
-    def _with_outbox(self, health: dict[str, Any]) -> dict[str, Any]:
-        return {**health, "outbox": self._checkpointer.outbox_counts()}
+    def _with_outbox(self, health: Health) -> Health:
+        return replace(health, outbox=self._checkpointer.outbox_counts())
 
-    def _send_health(self, health: dict[str, Any]) -> None:
-        self._state_sent = health["state"]
-        raw = self._encode(compact(health) if self._config.compact_health else health)
+    def _send_health(self, health: Health) -> None:
+        self._state_sent = health.state
+        fields = health.to_dict()
+        raw = self._encode(compact(fields) if self._config.compact_health else fields)
         self._connection.publish(topic(self.vehicle, "health"), raw, qos=0, retain=True)
 
     def _encode(self, payload: dict[str, Any]) -> bytes:

@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from edge_agent._detectors.alarms import Finding
+from edge_agent._detectors.core.findings import Alarm
 from edge_agent._store.checkpointer import Checkpointer
 from edge_agent._store.rescue import is_damage, salvage, set_aside
 from edge_agent._store.state import FILE_NAME, State
@@ -77,7 +77,7 @@ class StorageGuard:
         if not aside or not self.checkpointer.state.folder:
             cure = "free some space" if self.checkpointer.state.folder else "repair the disk, then restart the agent"
             message = f"The agent cannot save its state ({error}), so a restart would lose wear and events; {cure}."
-            pipeline.alarms.raise_(Finding("storage", "agent", "warning", message, {"error": str(error)}))
+            pipeline.alarms.raise_(Alarm("storage", "agent", "warning", message, {"error": str(error)}))
 
 
 def _started(state: State, start: Callable[[State], Checkpointer]) -> Checkpointer:

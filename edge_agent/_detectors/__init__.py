@@ -1,1 +1,1 @@
-"""Anomaly checks. Each watches samples, and raises and clears alarms."""
+"""One module for each detector. `core` is what they build on, and `estimators` holds their mathematics."""

@@ -1,28 +1,48 @@
 """The thesis's trajectory check, life far shorter than expected, and the warning that a part is worn out."""
 
 import math
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from edge_agent._detectors.alarms import Alarms, Finding, Severity
-from edge_agent._detectors.check import Context
+from edge_agent._detectors.core.detector import Detector
+from edge_agent._detectors.core.findings import Alarm, Clear, Findings
+from edge_agent._detectors.core.state import FlightState
 from edge_agent._prognostics.predictor import life_quantiles
 from edge_agent._prognostics.wear import WearState
+from edge_agent._schema.messages import Severity
 from edge_agent._table.records import Floats
 
 _MEMORY_S = 60.0
 _LEAST_S = 30.0
 
 
-class TrajectoryCheck:
-    def __init__(self, context: Context) -> None:
-        self._context = context
-        self._alarms = context.alarms
+@dataclass(frozen=True)
+class Settings:
+    trajectory_ratio: float = 0.1
+    """Life at the present stress, over life at the expected stress, that counts as far shorter."""
+    ageing_ratio: float = 0.5
+    """Life by a part's own measurements, over life by the table alone, that counts as far shorter."""
+    trajectory_warning_hours: float = 10.0
+    """A life that is far shorter than expected is a warning below this, and information above it."""
+
+
+class TrajectoryDetector(Detector):
+    """It reads the wear instead of samples, so the pipeline calls it whenever that changes."""
+
+    alarms = {"trajectory": (), "no_trajectory_fits": (), "worn": ()}
+    settings = Settings()
+
+    def __init__(self, flight: FlightState) -> None:
+        super().__init__(flight)
+        self.forget()
+
+    def forget(self) -> None:
         self._log_rates: Floats = np.zeros((1, 1))
         self._seconds = 0.0
 
-    def update(self, wear: WearState, seconds: float, rates: Floats) -> None:
+    def check_stress(self, wear: WearState, seconds: float, rates: Floats) -> Findings:
         """After each stress segment. Averaging the logs keeps one violent second from counting as a trend."""
         if self._log_rates.shape != rates.shape:
             self._log_rates, self._seconds = np.zeros_like(rates), 0.0
@@ -33,32 +53,30 @@ class TrajectoryCheck:
         present = _median_lives(wear, np.exp(self._log_rates))
         expected = _median_lives(wear, wear.expected_rates)
         for part, life, usual in zip(wear.bank.parts, present, expected, strict=True):
-            if life < usual * self._context.settings.trajectory_ratio:
+            if life < usual * self.settings.trajectory_ratio:
                 message = f"At this stress the {part} would last about {life:.2g} h, against {usual:.0f} h expected."
-                severity: Severity = "warning" if life < self._context.settings.trajectory_warning_hours else "info"
+                severity: Severity = "warning" if life < self.settings.trajectory_warning_hours else "info"
                 evidence = {"life_hours": life, "expected_hours": usual}
-                self._alarms.raise_(Finding("trajectory", part, severity, message, evidence, "stress"))
-            elif life > 2 * usual * self._context.settings.trajectory_ratio:
-                self._alarms.clear(
-                    "trajectory", part, f"The stress on the {part} has eased.", "stress", life_hours=life
-                )
+                yield Alarm("trajectory", part, severity, message, evidence, "stress")
+            elif life > 2 * usual * self.settings.trajectory_ratio:
+                yield Clear("trajectory", part, f"The stress on the {part} has eased.", "stress", {"life_hours": life})
 
 
-def check_wear(wear: WearState, alarms: Alarms) -> None:
+def check_wear(wear: WearState) -> Findings:
     for part, estimate in wear.prognosis().parts.items():
         if estimate.state != "ok":
             message = f"The {part} is worn past its best, by our estimate; inspect it before the next flight."
             if part in wear.failed:
                 message = f"The {part} is recorded as failed; replace it before the next flight."
             evidence = {"reliability": estimate.reliability, "working": estimate.working}
-            alarms.raise_(Finding("worn", part, "warning", message, evidence))
+            yield Alarm("worn", part, "warning", message, evidence)
         elif estimate.working > 0.7 and estimate.reliability > 0.95:
-            alarms.clear("worn", part, f"The estimated wear of the {part} is low again.")
+            yield Clear("worn", part, f"The estimated wear of the {part} is low again.")
 
 
-def check_matching(wear: WearState, context: Context) -> None:
+def check_matching(wear: WearState, settings: Settings) -> Findings:
     """After new measurements: parts that age far faster than the table expects, and parts that nothing in it fits."""
-    alarms, settings, posterior = context.alarms, context.settings, wear.posterior
+    posterior = wear.posterior
     unmatched = wear.predictor.prognosis(wear.exposure, wear.usage_rates).parts if posterior.measured else {}
     for part, estimate in wear.prognosis().parts.items():
         low, life, high = estimate.life_hours
@@ -69,17 +87,17 @@ def check_matching(wear: WearState, context: Context) -> None:
             message = f"The {part} is ageing faster than expected: {left} h are left, against {usual:.0f} h."
             severity: Severity = "warning" if low < settings.trajectory_warning_hours else "info"
             evidence: dict[str, Any] = {"life_hours": life, "p05_hours": low, "expected_hours": usual}
-            alarms.raise_(Finding("trajectory", part, severity, message, evidence, "ageing"))
+            yield Alarm("trajectory", part, severity, message, evidence, "ageing")
         elif life >= usual * (1 + settings.ageing_ratio) / 2 and low >= usual_low * settings.ageing_ratio:
-            alarms.clear("trajectory", part, f"The {part} is ageing as expected.", "ageing")
+            yield Clear("trajectory", part, f"The {part} is ageing as expected.", "ageing")
         if unfitted := [wear.bank.rows[row].mechanism.name for row in wear.rows_of(part) if row in posterior.unfitted]:
             message = (
                 f"No trajectory in the table fits what the {part} has shown, so its life is a rough extrapolation."
             )
             evidence = {"mechanisms": unfitted, "table": wear.bank.table.digest}
-            alarms.raise_(Finding("no_trajectory_fits", part, "info", message, evidence))
+            yield Alarm("no_trajectory_fits", part, "info", message, evidence)
         else:
-            alarms.clear("no_trajectory_fits", part, f"The table fits the {part} again.")
+            yield Clear("no_trajectory_fits", part, f"The table fits the {part} again.")
 
 
 def _median_lives(wear: WearState, rates: Floats) -> list[float]:

@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from edge_agent._detectors.registry import installed
 from edge_agent._diagnosis.dmatrix import DMatrix
-from edge_agent._diagnosis.symptoms import DETECTOR_TESTS
 from edge_agent._table.records import Component, Table
 from firmware_bridge._intake import Section, suggest
 
@@ -73,10 +73,11 @@ def read_model(section: Section, components: Iterable[Component], strict: bool) 
 
 def _check_names(section: Section, faults: dict[str, Section], tests: dict[str, Section]) -> None:
     section.only("faults", "tests")
+    automatic = installed().tests
     for name, test in tests.items():
         test.only("non_detect", "false_alarm", "minutes", "instruction")
-        if "instruction" not in test and name not in DETECTOR_TESTS:
-            raise test.error("", f"no detector runs it, so give it an instruction; or {suggest(name, DETECTOR_TESTS)}")
+        if "instruction" not in test and name not in automatic:
+            raise test.error("", f"no detector runs it, so give it an instruction; or {suggest(name, automatic)}")
     for fault in faults.values():
         fault.only("part", "mtbf_hours", "title", "detects", "false_alarms")
         fault.section("detects").only(*tests)

@@ -4,11 +4,14 @@ import math
 from collections.abc import Iterable
 from typing import Any
 
-from edge_agent._detectors.check import Context, Indicator
+from edge_agent._detectors.core.state import FlightState
+from edge_agent._pipeline.clock import SampleClock
 from edge_agent._pipeline.memory import Memory, segment_columns
 from edge_agent._pipeline.segments import SegmentCutter
-from edge_agent._prognostics.signals import Levels, Segment
+from edge_agent._pipeline.wear import WearTracker
+from edge_agent._prognostics.signals import Segment
 from edge_agent._schema.codec import plain
+from edge_agent._schema.messages import Event, Flight, FlightAlarm, Indicator
 
 _MAX_SEGMENTS = 200
 _MAX_EVENTS = 50
@@ -16,63 +19,72 @@ _SHORTEST_TRIP_S = 60.0
 _TRIP_WEIGHT = 0.1
 
 
-class FlightBook:
+class FlightRecorder:
     """The open flight is `memory.flight`, so that it outlasts a power cut."""
 
-    def __init__(self, memory: Memory) -> None:
+    def __init__(self, memory: Memory, clock: SampleClock, tracker: WearTracker, live: bool) -> None:
         self.cutter = SegmentCutter()
         self.segments: list[Segment] = []
         self.counted_to = -math.inf
-        self._memory = memory
+        self._memory, self._clock, self._tracker, self._live = memory, clock, tracker, live
 
     @property
     def is_full(self) -> bool:
         """A long flight is summarised in several parts."""
         return len(self.segments) >= _MAX_SEGMENTS
 
-    def open(self, t: float, stamp: dict[str, Any], seconds: float = 0.0) -> str:
+    def place(self) -> dict[str, Any]:
+        """Where in the vehicle's life this moment is. Clocks cannot be trusted to order things."""
+        hours = plain(self._tracker.wear.flight_hours)
+        return {"history": self._memory.history, "flight_hours": hours, "replayed": not self._live}
+
+    def open(self, seconds: float = 0.0) -> str:
         """Returns the flight's id."""
-        memory = self._memory
+        memory, t = self._memory, self._clock.t
         memory.flight_count += 1
         identity, self.counted_to = f"{memory.origin}-f{memory.flight_count}", t
+        stamp = {"time": self._clock.unix(t), "t": round(t, 3)}
         memory.flight = {"id": identity, **stamp, "duration_s": seconds, "air_s": seconds, "events": [], "segments": 0}
         return identity
 
-    def count(self, until: float, context: Context, stress: Levels, unix_offset: float | None) -> None:
+    def count(self, until: float, state: FlightState) -> None:
         flight, seconds = self._memory.flight, until - self.counted_to
         if flight and seconds > 0:
             self.counted_to = until
-            self.cutter.add(seconds, context.signals, stress)
+            self.cutter.add(seconds, state.signals, state.stress)
             flight["duration_s"] += seconds
-            flight["air_s"] += seconds * context.phase.airborne
-            flight |= {"autopilot": context.vehicle.autopilot, "firmware": context.vehicle.firmware}
-            if flight["time"] is None and unix_offset is not None:
-                flight["time"] = round(flight["t"] + unix_offset, 3)
+            flight["air_s"] += seconds * state.phase.airborne
+            flight |= {"autopilot": state.vehicle.autopilot, "firmware": state.vehicle.firmware}
+            if flight["time"] is None:
+                flight["time"] = self._clock.unix(flight["t"])
 
     def add_segment(self, segment: Segment) -> None:
         assert self._memory.flight
         self.segments.append(segment)
         self._memory.flight["segments"] += 1
 
-    def add_event(self, event: dict[str, Any]) -> None:
+    def add_alarm(self, event: Event) -> None:
         flight = self._memory.flight
-        is_alarm = event["state"] == "raised" and event["severity"] != "info"
-        if flight and is_alarm and len(flight["events"]) < _MAX_EVENTS:
-            flight["events"].append({key: event[key] for key in ("id", "t", "kind", "component", "severity")})
+        if flight and event.severity != "info" and len(flight["events"]) < _MAX_EVENTS:
+            flight["events"].append(
+                FlightAlarm(event.id, event.t, event.kind, event.component, event.severity).to_dict()
+            )
 
-    def close(self, fields: dict[str, Any], indicators: Iterable[Indicator]) -> dict[str, Any] | None:
-        """The summary, with these fields added. None if no time was flown."""
-        memory = self._memory
+    def close(self, ended: str, indicators: Iterable[Indicator]) -> Flight | None:
+        """None if no time was flown."""
+        memory, wear = self._memory, self._tracker.wear
         flight, memory.flight, memory.open_segment = memory.flight, None, None
         segments, self.segments = self.segments, []
         if not (flight and segments):
             return None
         if flight["air_s"] > _SHORTEST_TRIP_S:
             memory.usual_flight_s += (flight["duration_s"] - memory.usual_flight_s) * _TRIP_WEIGHT
-        flight |= fields | {
+        flight |= self.place() | {
+            "ended": ended,
+            "table": wear.bank.table.digest,
+            "pack": wear.pack,
             "motor_count": memory.motor_count,
             "segments": segment_columns(segments),
-            "indicators": [indicator._asdict() for indicator in indicators],
+            "indicators": [indicator.to_dict() for indicator in indicators],
         }
-        summary: dict[str, Any] = plain(flight)
-        return summary
+        return Flight.from_dict(plain(flight))

@@ -3,26 +3,57 @@
 from collections.abc import Collection, Iterable
 from typing import Any
 
+from msgspec.structs import replace
+
+from edge_agent._pipeline.clock import SampleClock
+from edge_agent._pipeline.memory import Memory
 from edge_agent._prognostics.predictor import Estimate, Prognosis
 from edge_agent._prognostics.wear import WearState
+from edge_agent._schema.codec import plain
+from edge_agent._schema.messages import Component, Event, Health, HealthState, Life, NextFlight, OpenAlarm
 
 _ORDER = ("ok", "unknown", "degraded", "critical")
-_ALARM_STATES = {"warning": "degraded", "critical": "critical"}
+_ALARM_STATES: dict[str, HealthState] = {"warning": "degraded", "critical": "critical"}
 _NOT_THE_VEHICLE = ("link", "agent", "autopilot")
 _COMPACT_FIELDS = ("state", "reliability", "rul_hours", "basis")
 _ARM_PARTS = ("propeller", "rotor", "esc")
 
 
+class HealthReporter:
+    """It assesses the vehicle again only when something has changed."""
+
+    def __init__(self, memory: Memory, clock: SampleClock) -> None:
+        self._memory, self._clock = memory, clock
+        self._assessed: tuple[object, Health] | None = None
+
+    def report(self, wear: WearState, uncounted_s: float, armed: bool, checks_off: list[str]) -> Health:
+        memory, clock, prognosis = self._memory, self._clock, wear.prognosis()
+        key = (prognosis, memory.seq, memory.measured, clock.has_data)
+        if not self._assessed or key != self._assessed[0]:
+            health = assess(wear, prognosis, memory.measured, memory.alarms.values(), clock.has_data)
+            usual = memory.usual_flight_s / 3600
+            health.next_flight = NextFlight(plain(usual), plain(wear.risk(usual)))
+            self._assessed = (key, health)
+        return replace(
+            self._assessed[1],
+            time=clock.unix(clock.t),
+            t=round(clock.t, 3),
+            flight_hours=round(wear.flight_hours + uncounted_s / 3600, 7),
+            armed=armed,
+            checks_off=checks_off,
+        )
+
+
 def assess(
-    wear: WearState, prognosis: Prognosis, measured: Collection[str], alarms: Iterable[dict[str, Any]], has_data: bool
-) -> dict[str, Any]:
-    """Everything in the payload that does not change with the clock. `measured` names the gauges with a reading."""
-    alarms = [alarm for alarm in alarms if alarm["severity"] in _ALARM_STATES]
-    alarmed: dict[str, str] = {}
+    wear: WearState, prognosis: Prognosis, measured: Collection[str], alarms: Iterable[Event], has_data: bool
+) -> Health:
+    """`measured` names the gauges with a reading. Its `t` is the time flown."""
+    alarms = [alarm for alarm in alarms if alarm.severity in _ALARM_STATES]
+    alarmed: dict[str, HealthState] = {}
     for alarm in alarms:
-        if alarm["component"] not in _NOT_THE_VEHICLE:
-            for part in parts_named(alarm["component"]):
-                alarmed[part] = _worst(alarmed.get(part, "ok"), _ALARM_STATES[alarm["severity"]])
+        if alarm.component not in _NOT_THE_VEHICLE:
+            for part in parts_named(alarm.component):
+                alarmed[part] = _worst(alarmed.get(part, "ok"), _ALARM_STATES[alarm.severity])
 
     components = {}
     for part, estimate in prognosis.parts.items():
@@ -31,28 +62,33 @@ def assess(
         blind = not has_data or 0 < len(gauges) == len(assumed)
         if wear.hours_on(part) is None:
             assumed.append("pack_history")
-        components[part] = {
-            "state": _worst(estimate.state, alarmed.get(part, "ok"), "unknown" if blind else "ok"),
-            **_figures(estimate),
-            "basis": wear.basis(part),
-            "hours": None if (hours := wear.hours_on(part)) is None else round(hours, 4),
-            "assumed": assumed,
-            "rul_is_upper_bound": not wear.beyond_table.isdisjoint(gauges),
-        }
-    worn = ("degraded" for estimate in prognosis.parts.values() if estimate.state != "ok")
-    unseen = "unknown" if all(part["state"] == "unknown" for part in components.values()) else "ok"
-    return {
-        "table": wear.bank.table.digest,
-        "state": _worst(prognosis.system.state, unseen, *alarmed.values(), *worn) if has_data else "unknown",
-        **_figures(prognosis.system),
-        "basis": wear.basis(min(prognosis.parts, key=lambda part: prognosis.parts[part].life_hours[1])),
-        "pack": wear.pack or None,
-        "inferred": {name: float(f"{value:.4g}") for name, value in wear.posterior.inferred.items()},
-        "rul_is_upper_bound": bool(wear.beyond_table),
-        "components": components,
-        "functions": {name: round(estimate.reliability, 7) for name, estimate in prognosis.functions.items()},
-        "alarms": [{key: alarm[key] for key in ("id", "kind", "component", "severity")} for alarm in alarms],
-    }
+        components[part] = Component(
+            state=_worst(estimate.state, alarmed.get(part, "ok"), "unknown" if blind else "ok"),
+            reliability=round(estimate.reliability, 7),
+            rul_hours=_life(estimate),
+            basis=wear.basis(part),
+            hours=None if (hours := wear.hours_on(part)) is None else round(hours, 4),
+            assumed=assumed,
+            rul_is_upper_bound=not wear.beyond_table.isdisjoint(gauges),
+        )
+    worn: HealthState = "ok" if all(estimate.state == "ok" for estimate in prognosis.parts.values()) else "degraded"
+    unseen: HealthState = "unknown" if all(part.state == "unknown" for part in components.values()) else "ok"
+    return Health(
+        time=None,
+        t=wear.flight_hours * 3600,
+        flight_hours=wear.flight_hours,
+        table=wear.bank.table.digest,
+        state=_worst(prognosis.system.state, unseen, worn, *alarmed.values()) if has_data else "unknown",
+        reliability=round(prognosis.system.reliability, 7),
+        rul_hours=_life(prognosis.system),
+        basis=wear.basis(min(prognosis.parts, key=lambda part: prognosis.parts[part].life_hours[1])),
+        pack=wear.pack or None,
+        inferred={name: float(f"{value:.4g}") for name, value in wear.posterior.inferred.items()},
+        rul_is_upper_bound=bool(wear.beyond_table),
+        components=components,
+        functions={name: round(estimate.reliability, 7) for name, estimate in prognosis.functions.items()},
+        alarms=[OpenAlarm(alarm.id, alarm.kind, alarm.component, alarm.severity) for alarm in alarms],
+    )
 
 
 def compact(health: dict[str, Any]) -> dict[str, Any]:
@@ -71,10 +107,9 @@ def parts_named(component: str) -> list[str]:
     return [f"{part}.{motor}" for part in _ARM_PARTS] if kind == "propulsion" and motor else [component]
 
 
-def _worst(*states: str) -> str:
+def _worst(*states: HealthState) -> HealthState:
     return max(states, key=_ORDER.index)
 
 
-def _figures(estimate: Estimate) -> dict[str, Any]:
-    low, median, high = (float(f"{hours:.6g}") for hours in estimate.life_hours)
-    return {"reliability": round(estimate.reliability, 7), "rul_hours": {"p05": low, "p50": median, "p95": high}}
+def _life(estimate: Estimate) -> Life:
+    return Life(*(float(f"{hours:.6g}") for hours in estimate.life_hours))

@@ -1,17 +1,20 @@
 """What the agent remembers from one run to the next, apart from its history."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Any
 
+from edge_agent._detectors.registry import installed
 from edge_agent._prognostics.history import Entry, Measurement
-from edge_agent._prognostics.signals import INDICATORS, RATINGS, Level, Segment
+from edge_agent._prognostics.signals import RATINGS, Level, Segment
+from edge_agent._schema.messages import Event, Indicator
 
 DEFAULT_MOTORS = 4
 
 
 @dataclass
 class Memory:
-    """Plain data, so that it can be stored as it is."""
+    """Each field is stored as a document of its own."""
 
     origin: str = "replay"
     """Prefixes every id. It is new at each start, so that no id repeats, even if the state was lost or restored."""
@@ -21,12 +24,12 @@ class Memory:
     flight_count: int = 0
     motor_count: int = DEFAULT_MOTORS
     usual_flight_s: float = 1200.0
-    alarms: dict[str, dict[str, Any]] = field(default_factory=dict)
+    alarms: dict[str, Event] = field(default_factory=dict)
     hover: dict[str, list[float]] = field(default_factory=dict)
     firmware: str | None = None
     """The autopilot and version that the baselines were learnt under."""
     baselines: dict[str, dict[str, Any]] = field(default_factory=dict)
-    shelf: dict[str, dict[str, Any]] = field(default_factory=dict)
+    spare_packs: dict[str, dict[str, Any]] = field(default_factory=dict)
     """The baselines and warnings of packs that are not fitted, by id."""
     measured: list[str] = field(default_factory=list)
     """The gauges that had a reading when there was last any data."""
@@ -51,14 +54,14 @@ def flight_entries(flight: dict[str, Any]) -> list[Entry]:
         if seconds < 0 or any(name in RATINGS and level.mean <= 0 for name, level in levels.items()):
             raise ValueError("a duration or a rating is negative")
         entries.append(Segment(float(seconds), levels))
-    return entries + flight_measurements(flight)
+    known = (item for item in flight["indicators"] if item["name"] in installed().indicators)
+    return entries + flight_measurements(map(Indicator.from_dict, known))
 
 
-def flight_measurements(flight: dict[str, Any]) -> list[Entry]:
-    indicators = (item for item in flight["indicators"] if item["name"] in INDICATORS and item["value"] is not None)
+def flight_measurements(indicators: Iterable[Indicator]) -> list[Entry]:
+    kept = (item for item in indicators if item.name in installed().indicators)
     return [
-        Measurement(str(item["component"]), item["name"], float(item["value"]), float(item["sd"] or 0))
-        for item in indicators
+        Measurement(item.component, item.name, item.value, item.sd or 0.0) for item in kept if item.value is not None
     ]
 
 

@@ -1,146 +1,136 @@
 """One input's samples in; health, events, flight summaries and history out."""
 
-import math
 from collections.abc import Callable, Iterable
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 from edge_agent._config import Config
-from edge_agent._detectors.alarms import Alarms, Finding, Severity
-from edge_agent._detectors.check import Context, Indicator
-from edge_agent._detectors.phase import Phase
-from edge_agent._detectors.settings import table_settings
-from edge_agent._detectors.streams import StreamCensus, blocked_checks
-from edge_agent._detectors.suite import CHECKS
-from edge_agent._detectors.trajectory import TrajectoryCheck, check_matching, check_wear
-from edge_agent._detectors.values import ValueCheck
-from edge_agent._diagnosis.causes import table_diagnoser
-from edge_agent._diagnosis.onboard import explain
-from edge_agent._pipeline.flights import FlightBook
-from edge_agent._pipeline.health import assess
+from edge_agent._detectors.core.findings import Alarm, Findings
+from edge_agent._detectors.core.phase import Phase
+from edge_agent._detectors.core.state import FlightState, update
+from edge_agent._detectors.core.streams import StreamCensus
+from edge_agent._detectors.registry import blocked_checks
+from edge_agent._detectors.trajectory import TrajectoryDetector
+from edge_agent._diagnosis.onboard import OnboardDiagnosis
+from edge_agent._pipeline.alarms import Alarms
+from edge_agent._pipeline.clock import SampleClock
+from edge_agent._pipeline.flights import FlightRecorder
+from edge_agent._pipeline.health import HealthReporter
 from edge_agent._pipeline.memory import Memory, flight_measurements
-from edge_agent._pipeline.records import read_record
+from edge_agent._pipeline.publisher import Publisher
 from edge_agent._pipeline.segments import time_limit_s
-from edge_agent._pipeline.servicing import service
+from edge_agent._pipeline.servicing import accept_record, service
 from edge_agent._pipeline.signals import SignalMeter
+from edge_agent._pipeline.suite import DetectorSuite
+from edge_agent._pipeline.wear import WearTracker
 from edge_agent._prognostics.history import Entry, pack_entry, unpack_entry
-from edge_agent._prognostics.signals import Levels, Segment
+from edge_agent._prognostics.signals import Segment
 from edge_agent._prognostics.wear import WearState
-from edge_agent._schema.codec import Message, plain
+from edge_agent._schema.messages import Diagnosis, Event, Health, Indicator, Report, Severity
 from firmware_bridge import _samples as samples
-from firmware_bridge._errors import InputError
 
-SILENCE_S = 3.0
-"""With no sensor data for this long, health is unknown."""
 _LOST_S = 10.0
 _LONGEST_GAP_S = 60.0
 """A flight carries on across a shorter gap, at its last known stress."""
 _SENSOR_DATA = {samples.Imu, samples.Vibration, samples.Escs, samples.Outputs, samples.Battery, samples.Attitude}
-_Result = TypeVar("_Result")
 
 
 class Output(NamedTuple):
-    messages: list[Message]
+    messages: list[Report]
     history: list[Entry]
 
 
 class Pipeline:
-    """`memory` is updated in place. Call `drain` for what has come out."""
+    """Joins the parts, and decides what happens when. `memory` is updated in place; `drain` gives what came out."""
 
     def __init__(self, wear: WearState, memory: Memory, config: Config, live: bool = False) -> None:
-        self.wear = wear
-        self.memory = memory
-        self.t = 0.0
-        self.phase = Phase()
-        self.alarms = Alarms(memory.alarms, self._publish_event)
-        self.live = live
-        self._output = Output([], [])
-        self._meter = SignalMeter(config.ratings, memory.hover)
-        self._census = StreamCensus()
-        self._book = FlightBook(memory)
-        self._cutter = self._book.cutter
-        self._stress: Levels = {}
-        self._next_tick = -math.inf
-        self._started = self._last_data = -math.inf
-        self._unix_offset: float | None = None
-        self._assessed: tuple[object, dict[str, Any]] = (None, {})
-        self._context = Context(table_settings(wear.bank.table), self.alarms, self.phase, memory.baselines)
-        self._context.pack_known = bool(wear.pack)
-        self._values = ValueCheck(self._context)
-        self._trajectory = TrajectoryCheck(self._context)
-        self._diagnoser = table_diagnoser(wear.bank.table)
-        self._checks = [check(self._context) for check in CHECKS]
-        self._handlers: dict[type, list[Callable[[Any], None]]] = {}
-        basics = (self._own_handlers(), self.phase.handlers(), self._meter.handlers(), self._census.handlers())
-        for handlers in (*basics, *(check.handlers() for check in self._checks)):
-            for kind, handler in handlers.items():
+        self.memory, self.live = memory, live
+        self.phase, self.clock, self.tracker = Phase(), SampleClock(), WearTracker(wear)
+        self._state = FlightState(self.phase, memory.alarms, memory.baselines, pack_known=bool(wear.pack))
+        self._flights = FlightRecorder(memory, self.clock, self.tracker, live)
+        self.publisher = Publisher(memory, self.clock, self._flights, self._explain)
+        self.alarms = Alarms(memory.alarms, self.publisher.event)
+        self.suite = DetectorSuite(self._state, self.alarms, memory.baselines, wear.bank.table, live)
+        self._trajectory = self.suite.get(TrajectoryDetector)
+        self._diagnosis = OnboardDiagnosis(wear.bank.table)
+        self._reporter = HealthReporter(memory, self.clock)
+        self._meter, self._census = SignalMeter(config.ratings, memory.hover), StreamCensus()
+        self._handlers: dict[type, list[Callable[[Any], Findings | None]]] = {
+            samples.Vehicle: [self._identify],
+            samples.Status: [self._status],
+            samples.Clock: [self.set_clock],
+            samples.Reboot: [self._reboot],
+            samples.LinkState: [self._link],
+        }
+        for part in (self.phase, self._meter, self._census):
+            for kind, handler in part.handlers().items():
                 self._handlers.setdefault(kind, []).append(handler)
+        for kind, handlers in self.suite.handlers.items():
+            self._handlers.setdefault(kind, []).extend(handlers)
+
+    @property
+    def wear(self) -> WearState:
+        return self.tracker.wear
 
     def feed(self, batch: Iterable[samples.Sample]) -> None:
+        clock = self.clock
         for sample in batch:
             t, kind = sample.t, type(sample)
-            if t >= self._next_tick:
+            if t >= clock.next_tick:
                 self.advance(t)
-            if t > self.t:
-                self.t = t
+            if t > clock.t:
+                clock.t = t
             if kind in _SENSOR_DATA:
-                self._last_data = self.t
+                clock.last_data_t = clock.t
             for handler in self._handlers.get(kind, ()):
                 try:
-                    handler(sample)
+                    if findings := handler(sample):
+                        self.suite.apply(findings)
                 except Exception as error:
-                    self._survive(handler, error)
+                    self.suite.survive(handler, error)
 
     def advance(self, t: float) -> None:
         """Let time pass, with or without samples."""
-        if self._started == -math.inf:
-            self._started, self._next_tick = t, math.floor(t) + 1.0
+        if self.clock.start(t):
             # A source reports only changes, so it would never clear what an earlier run left open.
-            self.alarms.clear_all(lambda alarm: alarm["component"] == "link", "A new input has begun.")
-        for _ in range(int(_LONGEST_GAP_S + _LOST_S)):
-            if self._next_tick > t:
-                break
-            self.t = self._next_tick
-            self._next_tick += 1
-            self._tick()
-        self._next_tick = max(self._next_tick, math.floor(t) + 1.0)  # The rest of a long gap has nothing to say.
-        self.t = max(self.t, t)
+            self.alarms.clear_all(lambda alarm: alarm.component == "link", "A new input has begun.")
+            self.suite.report_broken()
+        for second in self.clock.ticks(t):
+            if self.clock.has_data:
+                self._tick(second)
+            self._watch_silence()
+            self.publisher.messages.append(self.health())
 
     def finish(self, reason: str) -> None:
         """The input is over."""
         self._end_flight(reason)
-        self._send("health", self.health())
+        self.publisher.messages.append(self.health())
 
     def recover(self, segments: list[Segment]) -> None:
         """Close the flight that the last run left open, given the segments that it had stored."""
         if self.memory.flight:
-            self._book.segments = segments
+            self._flights.segments = segments
             if self.memory.open_segment and isinstance(segment := unpack_entry(self.memory.open_segment), Segment):
                 self._add_segment(segment)
             self._summarise("power_lost")
 
     def add_flight(self, segments: list[Segment], indicators: list[Indicator]) -> None:
         """A whole flight that is known by its summary alone."""
-        self._start_flight(sum(segment.seconds for segment in segments))
+        update(self._state, id=self._flights.open(sum(segment.seconds for segment in segments)))
         for segment in segments:
             self._add_segment(segment)
         self._summarise("disarmed", indicators)
 
     def switch(self, wear: WearState) -> None:
-        """To another table, whose ledger has been brought up to date."""
-        self.wear, self._stress = wear, {}
-        self._context.settings = table_settings(wear.bank.table)
-        self._trajectory = TrajectoryCheck(self._context)
-        self._diagnoser = table_diagnoser(wear.bank.table)
+        """To another table, whose wear has been brought up to date."""
+        self.tracker.wear, self._diagnosis = wear, OnboardDiagnosis(wear.bank.table)
+        update(self._state, stress={})
+        self.suite.configure(wear.bank.table)
+        self._trajectory.forget()
         self._enter([])
 
     def record(self, fields: dict[str, Any]) -> str:
         """Note maintenance, and say what was noted. Raises InputError."""
-        record = read_record(fields, self.wear.bank)
-        if self.phase.armed:
-            raise InputError("record: the vehicle is armed; disarm it first")
-        flown = abs(record.as_of - self.wear.flight_hours) > 1e-4
-        if record.past is not None and (record.pack != self.wear.pack or flown):
-            raise InputError(f"record: the history of pack {record.pack} is out of date; the ground sends it again")
+        record = accept_record(fields, self.wear, self.phase.armed)
         self.notice("service", record.part, "info", record.sentence(), record.evidence())
         service(record, self.memory, self.alarms, self.wear.pack)
         self._enter(record.entries())
@@ -148,68 +138,26 @@ class Pipeline:
 
     def notice(self, kind: str, component: str, severity: Severity, message: str, evidence: dict[str, Any]) -> None:
         """An event that opens no alarm."""
-        finding = Finding(kind, component, severity, message, evidence)
-        self._publish_event({**finding._asdict(), "state": "raised", "notice": True})
+        self.publisher.event(Alarm(kind, component, severity, message, evidence), notice=True)
 
-    @property
-    def has_messages(self) -> bool:
-        return bool(self._output.messages)
+    def set_clock(self, clock: samples.Clock) -> None:
+        self.clock.unix_offset_s = clock.unix_s - clock.t
 
-    @property
-    def undrained_history(self) -> list[Entry]:
-        return self._output.history
+    def health(self) -> Health:
+        checks_off = list(blocked_checks(self._census.present(self.clock.t)))
+        return self._reporter.report(self.wear, self._flights.cutter.seconds, self.phase.armed, checks_off)
 
     def drain(self) -> Output:
-        output, self._output = self._output, Output([], [])
-        return output
+        return Output(self.publisher.take(), self.tracker.take())
 
     def remember(self) -> Memory:
         """The memory, brought up to this moment."""
-        self.memory.open_segment = pack_entry(self._cutter.peek()) if self._cutter.seconds else None
+        cutter = self._flights.cutter
+        self.memory.open_segment = pack_entry(cutter.peek()) if cutter.seconds else None
         return self.memory
 
-    def health(self) -> dict[str, Any]:
-        prognosis = self.wear.prognosis()
-        key = (prognosis, self.memory.seq, self.memory.measured, self._has_data)
-        if key != self._assessed[0]:
-            alarms = self.alarms.open.values()
-            assessed = assess(self.wear, prognosis, self.memory.measured, alarms, self._has_data)
-            usual = self.memory.usual_flight_s / 3600
-            self._assessed = (key, assessed | {"next_flight": plain({"hours": usual, "risk": self.wear.risk(usual)})})
-        hours = round(self.wear.flight_hours + self._cutter.seconds / 3600, 7)
-        live = {"armed": self.phase.armed, "checks_off": list(blocked_checks(self._census.present(self.t)))}
-        return {**self._stamp(), "flight_hours": hours, **live, **self._assessed[1]}
-
-    @property
-    def _has_data(self) -> bool:
-        return self.t - self._last_data <= SILENCE_S
-
-    def _attempt(self, action: Callable[..., _Result], *arguments: Any) -> _Result | None:
-        try:
-            return action(*arguments)
-        except Exception as error:
-            self._survive(action, error)
-            return None
-
-    def _survive(self, action: Callable[..., Any], error: Exception) -> None:
-        """On the vehicle, a bug in one check must not stop the others. In a replay it should be seen."""
-        if not self.live:
-            raise error
-        name = action.__qualname__
-        message = f"{name} failed, so one check may be blind in this flight. Please report this as a bug."
-        self.alarms.raise_(Finding("check_failed", "agent", "info", message, {"error": repr(error)[:300]}, name))
-
-    def _own_handlers(self) -> dict[type, Callable[[Any], None]]:
-        return {
-            samples.Vehicle: self._identify,
-            samples.Status: self._status,
-            samples.Clock: self.set_clock,
-            samples.Reboot: self._reboot,
-            samples.LinkState: self._link,
-        }
-
     def _identify(self, vehicle: samples.Vehicle) -> None:
-        self._context.vehicle = vehicle
+        update(self._state, vehicle=vehicle)
         if vehicle.firmware and (firmware := f"{vehicle.autopilot} {vehicle.firmware}") != self.memory.firmware:
             if self.memory.firmware:
                 self.memory.baselines.clear()
@@ -217,126 +165,79 @@ class Pipeline:
         self._meter.detected_cells = vehicle.battery_cells
         if vehicle.motor_count and vehicle.motor_count != self.memory.motor_count:
             self._cut()
-            self.wear = self.wear.resized(vehicle.motor_count)
+            self.tracker.wear = self.wear.resized(vehicle.motor_count)
             self.memory.motor_count = vehicle.motor_count
-            self._stress = {}
+            update(self._state, stress={})
 
     def _status(self, status: samples.Status) -> None:
         if not status.armed:
             self._end_flight("disarmed")
         self.phase.update(status)
         if status.armed and not self.memory.flight:
-            self._start_flight()
-            self._context.upset = False
-            self._context.symptoms.clear()
-            self.alarms.clear_all(lambda alarm: alarm["kind"] == "check_failed", "The checks have started afresh.")
-            for check in self._checks:
-                check.start_flight()
-
-    def set_clock(self, clock: samples.Clock) -> None:
-        self._unix_offset = clock.unix_s - clock.t
+            update(self._state, id=self._flights.open())
+            self.suite.start_flight()
 
     def _reboot(self, _: samples.Reboot) -> None:
         self._end_flight("reboot")
 
     def _link(self, link: samples.LinkState) -> None:
         if link.problem:
-            self.alarms.raise_(Finding(link.kind, "link", "info", link.problem, {"source": link.source}, link.source))
+            self.alarms.raise_(Alarm(link.kind, "link", "info", link.problem, {"source": link.source}, link.source))
         else:
             self.alarms.clear(link.kind, "link", f"{link.source} is working again.", link.source)
 
-    def _tick(self) -> None:
-        if self._has_data:
-            self._context.signals = self._meter.read(self.t, self._context.flying)
-            self._stress = self.wear.bank.stress(self._context.signals)
-            self.memory.measured = list(self._stress)
-            self._values.update(self.t, self.wear.bank.gauges, self._context.signals, self._stress)
-            for check in self._checks:
-                self._attempt(check.tick, self.t)
-            self._count_flight_time(self.t)
-            if self._cutter.is_due(self.wear.bank.gauges, time_limit_s(self.wear.prognosis().system.life_hours[0])):
-                self._cut()
-            if self._book.is_full:
-                self._summarise("continues")
-                self._start_flight()
-        self._watch_silence()
-        self._send("health", self.health())
+    def _tick(self, t: float) -> None:
+        bank, signals = self.wear.bank, self._meter.read(t, self._state.flying)
+        update(self._state, signals=signals, gauges=bank.gauges, stress=bank.stress(signals))
+        self.memory.measured = list(self._state.stress)
+        self.suite.tick(t)
+        self._flights.count(t, self._state)
+        if self._flights.cutter.is_due(bank.gauges, time_limit_s(self.wear.prognosis().system.life_hours[0])):
+            self._cut()
+        if self._flights.is_full:
+            self._summarise("continues")
+            update(self._state, id=self._flights.open())
 
     def _watch_silence(self) -> None:
-        silent_s = self.t - max(self._last_data, self._started)
-        if self._has_data:
+        clock = self.clock
+        if clock.has_data:
             self.alarms.clear("no_data", "link", "Telemetry is arriving again.")
-        elif silent_s > _LOST_S:
-            message = f"No sensor data has arrived for {silent_s:.0f} s, so the vehicle's health is unknown."
-            finding = Finding("no_data", "link", "info", message, {"silent_s": silent_s})
-            self.alarms.raise_(finding._replace(severity="warning") if self.live and self.phase.airborne else finding)
-            if self.t - max(self._last_data, self._book.counted_to) > _LONGEST_GAP_S:
+        elif clock.silent_s > _LOST_S:
+            message = f"No sensor data has arrived for {clock.silent_s:.0f} s, so the vehicle's health is unknown."
+            severity: Severity = "warning" if self.live and self.phase.airborne else "info"
+            self.alarms.raise_(Alarm("no_data", "link", severity, message, {"silent_s": clock.silent_s}))
+            if clock.t - max(clock.last_data_t, self._flights.counted_to) > _LONGEST_GAP_S:
                 self._end_flight("link_lost")
 
-    def _start_flight(self, seconds: float = 0.0) -> None:
-        self._context.flight = self._book.open(self.t, self._stamp(), seconds)
-
-    def _count_flight_time(self, until: float) -> None:
-        self._book.count(until, self._context, self._stress, self._unix_offset)
-
     def _end_flight(self, reason: str) -> None:
+        clock = self.clock
         if self.memory.flight:
-            self._count_flight_time(self.t if reason == "disarmed" else min(self.t, self._last_data))
+            self._flights.count(clock.t if reason == "disarmed" else min(clock.t, clock.last_data_t), self._state)
             self._cut()
-            indicators = [found for check in self._checks for found in self._attempt(check.end_flight) or ()]
-            self._summarise(reason, indicators)
+            self._summarise(reason, self.suite.end_flight())
             self._meter.forget_pack()
-        self.phase.update(samples.Status(self.t, armed=False))
+        self.phase.update(samples.Status(clock.t, armed=False))
 
     def _cut(self) -> None:
-        if self._cutter.seconds:
-            self._add_segment(self._cutter.cut())
+        if self._flights.cutter.seconds:
+            self._add_segment(self._flights.cutter.cut())
 
     def _add_segment(self, segment: Segment) -> None:
-        self._book.add_segment(segment)
-        self._output.history.append(segment)
-        self._trajectory.update(self.wear, segment.seconds, self.wear.fly(segment))
-        check_wear(self.wear, self.alarms)
+        self._flights.add_segment(segment)
+        self.suite.apply(self.tracker.fly(segment, self._trajectory))
 
     def _summarise(self, ended: str, indicators: Iterable[Indicator] = ()) -> None:
-        fields = {"ended": ended, "table": self.wear.bank.table.digest, **self._place(), "pack": self.wear.pack}
-        if summary := self._book.close(fields, indicators):
-            self._send("flight", summary)
-            self._enter(flight_measurements(summary))
+        if flight := self._flights.close(ended, indicators):
+            self.publisher.messages.append(flight)
+            self._enter(flight_measurements(flight.indicators))
 
     def _enter(self, entries: list[Entry]) -> None:
-        for entry in entries:
-            self._output.history.append(entry)
-            self.wear.apply(entry)
-        self._context.pack_known = bool(self.wear.pack)
-        check_matching(self.wear, self._context)
-        check_wear(self.wear, self.alarms)
+        self.suite.apply(self.tracker.enter(entries, self._trajectory))
+        update(self._state, pack_known=bool(self.wear.pack))
 
-    def _stamp(self) -> dict[str, Any]:
-        unix = None if self._unix_offset is None else round(self.t + self._unix_offset, 3)
-        return {"time": unix, "t": round(self.t, 3)}
-
-    def _place(self) -> dict[str, Any]:
-        """Where in the vehicle's life this is. Clocks cannot be trusted to order things."""
-        place = {"history": self.memory.history, "flight_hours": plain(self.wear.flight_hours)}
-        return place if self.live else {**place, "replayed": True}
-
-    def _publish_event(self, body: dict[str, Any]) -> dict[str, Any]:
-        self.memory.seq += 1
-        event = {
-            "id": f"{self.memory.origin}-{self.memory.seq}",
-            "seq": self.memory.seq,
-            **self._stamp(),
-            **plain(body),
-        }
-        if self._diagnoser and event["state"] == "raised" and event["kind"] != "check_failed":
-            diagnosis = self._attempt(explain, event, self._diagnoser, self._context, self.wear)
-            event |= {"diagnosis": plain(diagnosis)} if diagnosis else {}
-        flight = self.memory.flight
-        event |= {"flight": flight and flight["id"], **self._place()}
-        self._book.add_event(event)
-        self._send("event", event)
-        return event
-
-    def _send(self, topic: str, payload: dict[str, Any]) -> None:
-        self._output.messages.append(Message(topic, payload))
+    def _explain(self, event: Event) -> Diagnosis | None:
+        try:
+            return self._diagnosis.explain(event, self._state, self.suite.symptoms, self.wear)
+        except Exception as error:
+            self.suite.survive(self._diagnosis.explain, error)
+            return None

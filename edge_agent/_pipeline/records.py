@@ -1,29 +1,26 @@
 """A maintenance record, as typed on the vehicle or ordered from the ground: what it may say, and what it means."""
 
 import argparse
-from typing import Any, NamedTuple
+from typing import Any, cast, get_args
+
+from msgspec.structs import replace
 
 from edge_agent._prognostics.bank import TrajectoryBank
 from edge_agent._prognostics.history import BATTERY, Entry, Measurement, Service, unpack_entry
 from edge_agent._schema.codec import VEHICLE_ID
+from edge_agent._schema.messages import Action, Record
 from firmware_bridge._errors import InputError
 from firmware_bridge._intake import Section, printable, suggest
 
-ACTIONS = ("replaced", "failed", "inspected", "pack")
+ACTIONS = get_args(Action)
 NO_ID = "none"
 _MAX_HOURS = 1e6
 _DEFAULT_SD_SHARE = 0.05
 
 
-class Record(NamedTuple):
-    action: str
-    part: str
-    hours: float = 0.0
-    pack: str | None = None
-    mechanism: str | None = None
-    value: float | None = None
-    sd: float | None = None
-    note: str = ""
+class Maintenance(Record, kw_only=True):
+    """A record, with what only the vehicle needs."""
+
     past: list[Any] | None = None
     """From the ground only: the pack's whole life, as packed entries."""
     as_of: float = 0.0
@@ -34,16 +31,12 @@ class Record(NamedTuple):
             measured = self.mechanism is not None and self.value is not None
             return [Measurement(self.part, self.mechanism or "", self.value or 0.0, self.sd or 0.0)] if measured else []
         past = None if self.past is None else tuple(map(unpack_entry, self.past))
-        return [Service(self.action, self.part, self.hours, self.pack, past)]  # type: ignore[arg-type]
+        return [Service(self.action, self.part, self.hours, self.pack, past)]
 
     def evidence(self) -> dict[str, Any]:
         """The fields of its `service` event. The ground can rebuild the record from them."""
-        fields = {
-            name: value
-            for name, value in self._asdict().items()
-            if value not in (None, "") and name not in ("past", "as_of")
-        }
-        return fields | ({} if self.past is None else {"history_from_ground": True})
+        fields = replace(self, history_from_ground=self.past is not None).to_dict()
+        return {name: value for name, value in fields.items() if name in Record.__struct_fields__}
 
     def sentence(self) -> str:
         worn = f", with {self.hours:g} h on it" if self.hours else ""
@@ -56,7 +49,7 @@ class Record(NamedTuple):
         }[self.action]
         if self.past is not None:
             said = f"The history of pack {self.pack} came from the ground"
-        return f"{said}. {self.note}".strip()
+        return f"{said}. {self.note or ''}".strip()
 
 
 def add_record(parser: argparse.ArgumentParser) -> None:
@@ -75,7 +68,7 @@ def record_fields(arguments: argparse.Namespace) -> dict[str, Any]:
     return {name: value for name, value in fields.items() if value is not None}
 
 
-def read_record(fields: dict[str, Any], bank: TrajectoryBank | None) -> Record:
+def read_record(fields: dict[str, Any], bank: TrajectoryBank | None) -> Maintenance:
     """Without a bank, names are taken on trust. Raises InputError."""
     section = Section("record", "", fields)
     action = section.choice("action", ACTIONS)
@@ -92,20 +85,19 @@ def read_record(fields: dict[str, Any], bank: TrajectoryBank | None) -> Record:
         raise section.error(
             "part", f"there is no {printable(part, 60)!r}; {suggest(part, bank.parts if bank else ['rotor.1'])}"
         )
-    record = Record(
-        action, part, section.number("hours", 0, 0, _MAX_HOURS), note=printable(section.text("note", ""), 200)
-    )
+    hours, note = section.number("hours", 0, 0, _MAX_HOURS), printable(section.text("note", ""), 200)
+    record = Maintenance(action=cast(Action, action), part=part, hours=hours, note=note or None)
     if action == "pack":
         return _with_pack(record, section)
     return _with_reading(record, section, bank) if fields.keys() & set(extras["inspected"]) else record
 
 
-def _with_pack(record: Record, section: Section) -> Record:
+def _with_pack(record: Maintenance, section: Section) -> Maintenance:
     pack = section.text("pack", NO_ID)
     if not VEHICLE_ID.fullmatch(pack):
         raise section.error("pack", "give an id of up to 64 letters, digits, dots, dashes and underscores")
-    record = record._replace(pack=None if pack == NO_ID else pack, past=section.values.get("past"))
-    record = record._replace(as_of=section.number("as_of", 0))
+    record = replace(record, pack=None if pack == NO_ID else pack, past=section.values.get("past"))
+    record = replace(record, as_of=section.number("as_of", 0))
     try:
         record.entries()
     except (TypeError, ValueError, LookupError, AttributeError):
@@ -113,13 +105,13 @@ def _with_pack(record: Record, section: Section) -> Record:
     return record
 
 
-def _with_reading(record: Record, section: Section, bank: TrajectoryBank | None) -> Record:
+def _with_reading(record: Maintenance, section: Section, bank: TrajectoryBank | None) -> Maintenance:
     value = section.number("value", low=-1e12, high=1e12)
     sd = section.positive("sd") if "sd" in section else None
     if bank is None:
-        return record._replace(mechanism=section.values.get("mechanism"), value=value, sd=sd)
+        return replace(record, mechanism=section.values.get("mechanism"), value=value, sd=sd)
     mechanisms = {row.mechanism.name: row.mechanism for row in bank.rows[bank.parts[record.part]]}
     name = section.choice("mechanism", mechanisms, next(iter(mechanisms)))
-    return record._replace(
-        mechanism=name, value=value, sd=sd or _DEFAULT_SD_SHARE * float(mechanisms[name].start.mean())
+    return replace(
+        record, mechanism=name, value=value, sd=sd or _DEFAULT_SD_SHARE * float(mechanisms[name].start.mean())
     )

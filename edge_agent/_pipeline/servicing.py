@@ -2,25 +2,38 @@
 
 from typing import Any
 
-from edge_agent._detectors.alarms import Alarms, Finding
+from edge_agent._detectors.core.findings import Alarm
+from edge_agent._pipeline.alarms import Alarms
 from edge_agent._pipeline.health import parts_named
 from edge_agent._pipeline.memory import Memory
-from edge_agent._pipeline.records import Record
+from edge_agent._pipeline.records import Maintenance, read_record
 from edge_agent._prognostics.history import BATTERY
-from edge_agent._prognostics.wear import MAX_PACKS
+from edge_agent._prognostics.wear import MAX_PACKS, WearState
+from edge_agent._schema.messages import Event
+from firmware_bridge._errors import InputError
 
 _FROM_WEAR = ("worn", "trajectory", "no_trajectory_fits")
 
 
-def service(record: Record, memory: Memory, alarms: Alarms, old_pack: str | None) -> None:
+def accept_record(fields: dict[str, Any], wear: WearState, armed: bool) -> Maintenance:
+    """Raises InputError if it is malformed, or cannot be carried out now."""
+    record = read_record(fields, wear.bank)
+    if armed:
+        raise InputError("record: the vehicle is armed; disarm it first")
+    if record.past is not None and (record.pack != wear.pack or abs(record.as_of - wear.flight_hours) > 1e-4):
+        raise InputError(f"record: the history of pack {record.pack} is out of date; the ground sends it again")
+    return record
+
+
+def service(record: Maintenance, memory: Memory, alarms: Alarms, old_pack: str | None) -> None:
     motor = record.part.partition(".")[2]
 
-    def concerns(alarm: dict[str, Any]) -> bool:
-        return record.part in parts_named(alarm["component"]) or (bool(motor) and alarm["component"] == "propulsion")
+    def concerns(alarm: Event) -> bool:
+        return record.part in parts_named(alarm.component) or (bool(motor) and alarm.component == "propulsion")
 
     if record.action == "inspected":
         alarms.clear_all(
-            lambda alarm: concerns(alarm) and alarm["kind"] not in _FROM_WEAR, f"The {record.part} was inspected."
+            lambda alarm: concerns(alarm) and alarm.kind not in _FROM_WEAR, f"The {record.part} was inspected."
         )
     elif record.action == "replaced":
         alarms.clear_all(concerns, f"The {record.part} was replaced.")
@@ -31,17 +44,17 @@ def service(record: Record, memory: Memory, alarms: Alarms, old_pack: str | None
 
 
 def _swap_pack(memory: Memory, alarms: Alarms, old: str, new: str) -> None:
-    """A pack's baselines and warnings go on the shelf with it."""
+    """A pack's baselines and warnings are put aside with it."""
     warnings = [
-        [alarm[field] for field in Finding._fields]
+        [getattr(alarm, field) for field in Alarm._fields]
         for alarm in alarms.open.values()
-        if old and alarm["component"] == BATTERY and alarm["severity"] != "info" and alarm["kind"] not in _FROM_WEAR
+        if old and alarm.component == BATTERY and alarm.severity != "info" and alarm.kind not in _FROM_WEAR
     ]
-    memory.shelf[old] = {"baselines": memory.baselines.pop(BATTERY, {}), "warnings": warnings}
-    alarms.clear_all(lambda alarm: alarm["component"] == BATTERY, "The pack was taken out.")
-    fitted = memory.shelf.pop(new, {"baselines": {}, "warnings": []})
-    if len(memory.shelf) > MAX_PACKS:
-        del memory.shelf[next(iter(memory.shelf))]
+    memory.spare_packs[old] = {"baselines": memory.baselines.pop(BATTERY, {}), "warnings": warnings}
+    alarms.clear_all(lambda alarm: alarm.component == BATTERY, "The pack was taken out.")
+    fitted = memory.spare_packs.pop(new, {"baselines": {}, "warnings": []})
+    if len(memory.spare_packs) > MAX_PACKS:
+        del memory.spare_packs[next(iter(memory.spare_packs))]
     memory.baselines[BATTERY] = fitted["baselines"]
     for fields in fitted["warnings"]:
-        alarms.raise_(Finding(*fields)._replace(severity="warning"))
+        alarms.raise_(Alarm(*fields)._replace(severity="warning"))

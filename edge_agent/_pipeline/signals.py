@@ -7,7 +7,7 @@ from operator import attrgetter
 from typing import Any
 
 from edge_agent._config import Ratings
-from edge_agent._detectors.pack.readings import guess_cells
+from edge_agent._detectors.estimators.pack_readings import guess_cells
 from edge_agent._prognostics.signals import MOTOR_SIGNALS, Level
 from firmware_bridge._samples import MAX_MOTORS, Battery, Environment, EscReading, Escs, Outputs, Vibration
 

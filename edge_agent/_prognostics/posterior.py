@@ -1,4 +1,4 @@
-"""The bank after matching: each row's draws resampled to equal weight, so that the engine runs on it unchanged."""
+"""The bank after matching: each row's draws resampled to equal weight, so that the predictor runs on it unchanged."""
 
 import numpy as np
 

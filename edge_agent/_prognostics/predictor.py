@@ -7,11 +7,10 @@ import numpy as np
 
 from edge_agent._prognostics.bank import TrajectoryBank
 from edge_agent._prognostics.network import Network
+from edge_agent._schema.messages import MAX_LIFE_HOURS, HealthState
 from edge_agent._table.records import SYSTEM, Floats, Table
 from firmware_bridge._errors import InputError
 
-MAX_LIFE_HOURS = 1e9
-"""Stands for "does not wear at this stress", since JSON has no infinity."""
 _QUANTILES = np.array([0.05, 0.5, 0.95])
 
 
@@ -23,7 +22,7 @@ class Estimate(NamedTuple):
     """The 5th, 50th and 95th percentiles of the life left, given that it has not failed."""
 
     @property
-    def state(self) -> str:
+    def state(self) -> HealthState:
         if self.reliability < 0.5:
             return "critical"
         return "degraded" if self.working < 0.5 or self.reliability < 0.9 else "ok"

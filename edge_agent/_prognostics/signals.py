@@ -17,7 +17,6 @@ VEHICLE_SIGNALS = (
 )
 MOTOR_SIGNALS = ("command", "rpm", "esc_current_a", "esc_voltage_v", "esc_c")
 """Kept once per motor, as "rpm.1" and so on."""
-INDICATORS = ("resistance_ohm", "power_coefficient", "power_share", "vibration")
 RATINGS = ("vibration_limit", "pack_full_v", "pack_rated_a", "esc_rated_a", "max_rpm")
 
 

@@ -12,6 +12,7 @@ from edge_agent._prognostics.matching import Matcher
 from edge_agent._prognostics.posterior import Posterior
 from edge_agent._prognostics.predictor import Predictor, Prognosis
 from edge_agent._prognostics.signals import Levels, Segment
+from edge_agent._schema.messages import Basis
 from edge_agent._table.records import SYSTEM, Floats, Table
 
 MAX_PACKS = 128
@@ -23,7 +24,7 @@ _BROKEN = 1e12
 
 
 class WearState:
-    """A fold over history: the same entries in the same order always give the same ledger."""
+    """A fold over history: the same entries in the same order always give the same wear."""
 
     def __init__(self, table: Table, motor_count: int) -> None:
         self.predictor = Predictor(table, motor_count)
@@ -40,7 +41,7 @@ class WearState:
         self.beyond_table: set[str] = set()
         """Gauges that have been outside the table's limits, where wear was undercounted."""
         self.matchers: dict[int, Matcher] = {}
-        self._shelf: dict[str, dict[str, Any]] = {}
+        self._spare_packs: dict[str, dict[str, Any]] = {}
         self._usage_hours = _USAGE_PRIOR_HOURS
         self._posterior: Posterior | None = None
         self._prognosis: Prognosis | None = None
@@ -82,7 +83,7 @@ class WearState:
         return self._posterior
 
     def matched_exposure(self) -> Floats:
-        """For the posterior's engine."""
+        """For the posterior's predictor."""
         exposure = self.posterior.take(self.exposure).copy()
         if self.pack is None and (rows := self.bank.parts.get(BATTERY)):
             # Some pack from a rotation: it has flown a share of these hours, and is retired once it is degraded.
@@ -109,7 +110,7 @@ class WearState:
     def rows_of(self, part: str) -> range:
         return range(len(self.bank.rows))[self.bank.parts[part]]
 
-    def basis(self, part: str) -> str:
+    def basis(self, part: str) -> Basis:
         if not self.posterior.measured.isdisjoint(self.rows_of(part)):
             return "measured"
         return "fleet" if any(self.bank.rows[row].mechanism.learnt for row in self.rows_of(part)) else "prior"
@@ -132,12 +133,12 @@ class WearState:
             "beyond_table": sorted(self.beyond_table),
             "parts": {part: self._put_away(part) for part in self.bank.parts},
             "pack": self.pack,
-            "shelf": dict(self._shelf),
+            "shelf": dict(self._spare_packs),
         }
 
     def restore(self, snapshot: dict[str, Any]) -> None:
         self.flight_hours, self._usage_hours = snapshot["flight_hours"], snapshot["usage_hours"]
-        self.beyond_table, self.pack, self._shelf = (
+        self.beyond_table, self.pack, self._spare_packs = (
             set(snapshot["beyond_table"]),
             snapshot["pack"],
             dict(snapshot["shelf"]),
@@ -171,10 +172,10 @@ class WearState:
                 matcher.forget_zero()
 
     def _swap_pack(self, service: Service) -> None:
-        self._shelf[self.pack or ""] = self._put_away(BATTERY)
-        known = self._shelf.pop(service.pack or "", None)
-        if len(self._shelf) > MAX_PACKS:
-            del self._shelf[next(iter(self._shelf))]
+        self._spare_packs[self.pack or ""] = self._put_away(BATTERY)
+        known = self._spare_packs.pop(service.pack or "", None)
+        if len(self._spare_packs) > MAX_PACKS:
+            del self._spare_packs[next(iter(self._spare_packs))]
         self.pack = service.pack
         if known and service.past is None:
             self._fit(BATTERY, known)

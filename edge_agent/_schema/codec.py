@@ -3,7 +3,8 @@
 import json
 import math
 import re
-from typing import Any, NamedTuple
+from collections.abc import Mapping
+from typing import Any
 
 import msgpack
 
@@ -12,12 +13,6 @@ from firmware_bridge._errors import InputError
 ROOT = "rotorwatch/v1"
 VEHICLE_ID = re.compile(r"[A-Za-z0-9][A-Za-z0-9_.-]{0,63}")
 """Safe as a topic level and as a file name."""
-
-
-class Message(NamedTuple):
-    topic: str
-    """The part after the vehicle's id."""
-    payload: dict[str, Any]
 
 
 def topic(vehicle: str, leaf: str) -> str:
@@ -47,7 +42,7 @@ def decode(raw: bytes | bytearray) -> dict[str, Any]:
 
 def plain(value: Any) -> Any:
     """Only what both encodings can carry: no numpy types, no NaN, no infinity, no needless digits."""
-    if isinstance(value, dict):
+    if isinstance(value, dict | Mapping):
         return {str(key): plain(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
         return [plain(item) for item in value]

@@ -21,6 +21,7 @@ Name = Annotated[str, Meta(min_length=1, max_length=256)]
 Severity = Literal["info", "warning", "critical"]
 SEVERITIES: tuple[Severity, ...] = ("info", "warning", "critical")
 HealthState = Literal["ok", "degraded", "critical", "unknown"]
+Action = Literal["replaced", "failed", "inspected", "pack"]
 Basis = Literal["prior", "measured", "fleet"]
 
 
@@ -219,7 +220,7 @@ class Record(Payload, kw_only=True):
 
     _sparse = ("pack", "mechanism", "value", "sd", "note", "history_from_ground")
 
-    action: Literal["replaced", "failed", "inspected", "pack"]
+    action: Action
     part: str
     hours: float = 0.0
     pack: str | None = None
@@ -230,6 +231,8 @@ class Record(Payload, kw_only=True):
     history_from_ground: bool = False
 
 
-Message = Status | Health | Event | Flight
+Report = Health | Event | Flight
+"""What the pipeline gives."""
+Message = Status | Report
 MESSAGES: dict[str, type[Message]] = {kind.topic: kind for kind in (Status, Health, Event, Flight)}
 """By the last level of their topics."""

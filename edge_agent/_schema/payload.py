@@ -4,6 +4,8 @@ from typing import Any, ClassVar, Self
 
 import msgspec
 
+_SHADOWED = "unknown "  # Before the name of a field that would otherwise hide one of our methods.
+
 
 class Payload(msgspec.Struct, kw_only=True, dict=True):
     """A field that a later release has added is kept: it reads as an attribute, and `to_dict` gives it back."""
@@ -27,7 +29,9 @@ class Payload(msgspec.Struct, kw_only=True, dict=True):
         for name in self._sparse:
             if fields[name] is None or fields[name] is False:
                 del fields[name]
-        return vars(self) | fields if vars(self) else fields
+        for name, value in vars(self).items():
+            fields[name.removeprefix(_SHADOWED)] = value
+        return fields
 
 
 def _plain(value: Any) -> Any:
@@ -44,8 +48,8 @@ def _keep_unknown(typed: Any, raw: Any) -> None:
         for name, value in raw.items():
             if name in typed.__struct_fields__:
                 _keep_unknown(getattr(typed, name), value)
-            elif isinstance(name, str) and not hasattr(typed, name):
-                vars(typed)[name] = value
+            else:
+                vars(typed)[name if not hasattr(type(typed), name) else _SHADOWED + name] = value
     elif isinstance(typed, dict):
         for key, item in typed.items():
             _keep_unknown(item, raw[key])

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from edge_agent._prognostics.predictor import MAX_LIFE_HOURS
+from edge_agent._schema.messages import MAX_LIFE_HOURS, Event, Flight
 from firmware_bridge._intake import printable
 
 _ENDINGS = {
@@ -24,11 +24,11 @@ def life(estimate: dict[str, Any]) -> str:
     return f"{'at most ' * estimate.get('rul_is_upper_bound', False)}{median} h ({low} to {high})"
 
 
-def describe_event(event: dict[str, Any]) -> str:
-    label = event["severity"].upper() if event["state"] == "raised" else "cleared"
-    lines = [f"{event['t']:8.1f} s  {label:<8}  {event['component']}: {event['message']}"]
-    if "diagnosis" in event:
-        lines += [f"{'':22}{line}" for line in describe_diagnosis(event["diagnosis"])]
+def describe_event(event: Event) -> str:
+    label = event.severity.upper() if event.state == "raised" else "cleared"
+    lines = [f"{event.t:8.1f} s  {label:<8}  {event.component}: {event.message}"]
+    if event.diagnosis:
+        lines += [f"{'':22}{line}" for line in describe_diagnosis(event.diagnosis.to_dict())]
     return "\n".join(printable(line, 600) for line in lines)
 
 
@@ -38,11 +38,11 @@ def describe_diagnosis(diagnosis: dict[str, Any]) -> list[str]:
     return [*lines, f"Next ({diagnosis['next_test']}): {diagnosis['next_check']}"] if diagnosis["next_test"] else lines
 
 
-def describe_flight(flight: dict[str, Any]) -> str:
-    alarms = ", ".join(f"{event['component']} {event['kind']}" for event in flight["events"]) or "none"
+def describe_flight(flight: Flight) -> str:
+    alarms = ", ".join(f"{event.component} {event.kind}" for event in flight.events) or "none"
     return printable(
-        f"Flight at {flight['t']:.1f} s: armed for {flight['duration_s']:.1f} s, {flight['air_s']:.0f} s in the air"
-        f"{_ENDINGS.get(flight['ended'], '')}. Alarms: {alarms}.",
+        f"Flight at {flight.t:.1f} s: armed for {flight.duration_s:.1f} s, {flight.air_s:.0f} s in the air"
+        f"{_ENDINGS.get(flight.ended, '')}. Alarms: {alarms}.",
         600,
     )
 

@@ -1,4 +1,4 @@
-"""Keep a monitor's state on disk, writing as seldom as is safe. Every method raises what `State` raises."""
+"""Keep a pipeline's state on disk, writing as seldom as is safe. Every method raises what `State` raises."""
 
 import secrets
 import time
@@ -7,7 +7,7 @@ from edge_agent._config import Config
 from edge_agent._pipeline.pipeline import Pipeline
 from edge_agent._prognostics.history import Entry
 from edge_agent._prognostics.wear import WearState
-from edge_agent._schema.codec import Message
+from edge_agent._schema.messages import Backlog, Health, Report
 from edge_agent._store.outbox import Outbox
 from edge_agent._store.state import State
 from edge_agent._table.records import Table
@@ -34,13 +34,13 @@ class Checkpointer:
         if memory.flight:
             self.pipeline.recover(state.last_segments(memory.flight["segments"]))
 
-    def collect(self) -> list[Message]:
-        """The monitor's new messages. Events and flights also go to the outbox, to be saved before they are sent."""
+    def collect(self) -> list[Report]:
+        """The pipeline's new messages. Events and flights also go to the outbox, to be saved before they are sent."""
         messages, history = self.pipeline.drain()
         self._history += history
         del self._history[:-_MAX_UNSAVED_ENTRIES]
         for message in messages:
-            if message.topic != "health":
+            if not isinstance(message, Health):
                 self._urgent = True
                 self._wear_due |= message.topic == "flight"
                 if self.state.folder or self.pipeline.live:
@@ -49,15 +49,15 @@ class Checkpointer:
         self.outbox.dropped = 0
         return messages
 
-    def outbox_counts(self) -> dict[str, int]:
-        return {"waiting": len(self.outbox), "dropped": self.pipeline.memory.dropped}
+    def outbox_counts(self) -> Backlog:
+        return Backlog(len(self.outbox), self.pipeline.memory.dropped)
 
     @property
     def is_due(self) -> bool:
         waiting = self.pipeline.memory.flight or self.outbox.has_changes
-        return self._urgent or (bool(waiting) and self.pipeline.t - self._saved_t >= CHECKPOINT_S)
+        return self._urgent or (bool(waiting) and self.pipeline.clock.t - self._saved_t >= CHECKPOINT_S)
 
-    def drain(self) -> list[Message]:
+    def drain(self) -> list[Report]:
         messages = self.collect()
         if self.is_due:
             self.save()
@@ -65,7 +65,7 @@ class Checkpointer:
 
     def save(self) -> None:
         """All or nothing."""
-        self._saved_t, self._urgent = self.pipeline.t, True
+        self._saved_t, self._urgent = self.pipeline.clock.t, True
         with self.state.transaction():
             wear = self.pipeline.wear if self._wear_due else None
             self.state.write(self.pipeline.remember(), self._history, wear)
@@ -83,7 +83,7 @@ class Checkpointer:
         self.outbox.move_to(state.db)
 
     def adopt(self, table: Table) -> bool:
-        """Re-evaluate a slice of history under another table, between flights. True once the monitor has switched."""
+        """Re-evaluate a slice of history under another table, between flights. True once the pipeline has switched."""
         if self.pipeline.phase.armed:
             return False
         motor_count = self.pipeline.memory.motor_count
@@ -101,7 +101,7 @@ class Checkpointer:
             self._next = (wear, through)
             if time.monotonic() > deadline:
                 return False
-        for entry in self._history + self.pipeline.undrained_history:
+        for entry in self._history + self.pipeline.tracker.history:
             wear.apply(entry)
         self.pipeline.switch(wear)
         self._next, self._wear_due = None, True

@@ -10,7 +10,7 @@ from typing import Any
 
 from sqlite_utils import Database
 
-from edge_agent._schema.codec import Message
+from edge_agent._schema.messages import Event, Flight
 from edge_agent._store.state import pack, unpack
 
 MAX_ITEMS = 20_000
@@ -27,16 +27,15 @@ class Item:
     rank: int
     size: int
     published_s: float | None = None
-    """When the broker took it, on the courier's clock."""
+    """When the broker took it, on the sender's clock."""
 
 
-def _rank(message: Message) -> int:
-    payload = message.payload
-    if message.topic == "flight":
+def _rank(message: Event | Flight) -> int:
+    if isinstance(message, Flight):
         return FLIGHT
-    if payload["severity"] == "critical" and not payload.get("replayed"):
+    if message.severity == "critical" and not message.replayed:
         return CRITICAL
-    return IMPORTANT if payload["severity"] != "info" or payload.get("notice") else ROUTINE
+    return IMPORTANT if message.severity != "info" or message.notice else ROUTINE
 
 
 class Outbox:
@@ -64,9 +63,9 @@ class Outbox:
     def has_changes(self) -> bool:
         return bool(self._changed or self._unsaved)
 
-    def add(self, message: Message) -> None:
-        body = pack(message.payload)
-        item = Item(self._last_number + 1, message.payload["id"], message.topic, _rank(message), len(body))
+    def add(self, message: Event | Flight) -> None:
+        body = pack(message.to_dict())
+        item = Item(self._last_number + 1, message.id, message.topic, _rank(message), len(body))
         self._index(item)
         self._unsaved[item.id] = body
         self._unsaved_bytes += item.size

@@ -18,13 +18,15 @@ from edge_agent._pipeline.memory import Memory
 from edge_agent._prognostics.history import Entry, pack_entry, unpack_entry
 from edge_agent._prognostics.signals import Segment
 from edge_agent._prognostics.wear import WearState
+from edge_agent._schema.messages import Event
 from edge_agent._store.versions import migrate
 from edge_agent._table.records import Table
 
 FILE_NAME = "state.sqlite"
 MARK = b"RWst"
 TABLES = ("documents", "history", "outbox", "logs")
-_REMEMBERED = [field.name for field in fields(Memory) if field.name != "origin"]
+_STORED_AS = {"spare_packs": "shelf"}
+_DOCUMENTS = {field.name: _STORED_AS.get(field.name, field.name) for field in fields(Memory) if field.name != "origin"}
 # Every `body` is msgpack compressed with zlib, whose checksum also finds damage.
 _FORMATS = [
     [
@@ -72,7 +74,12 @@ class State:
             raise
 
     def memory(self) -> Memory:
-        return Memory(**{name: value for name in _REMEMBERED if (value := self._document(name)) is not None})
+        stored = {field: value for field, name in _DOCUMENTS.items() if (value := self._document(name)) is not None}
+        try:
+            stored["alarms"] = {key: Event.from_dict(event) for key, event in stored.get("alarms", {}).items()}
+        except ValueError as error:
+            raise sqlite3.DatabaseError(f"a stored alarm is malformed: {error}") from error
+        return Memory(**stored)
 
     def wear(self, table: Table, motor_count: int) -> WearState:
         """Starts from the snapshot if it was made with this table; otherwise re-evaluates all history."""
@@ -107,7 +114,8 @@ class State:
         """Within a transaction. What has not changed is not written again."""
         for packed in map(pack_entry, history):
             self.db.execute("INSERT INTO history (kind, body) VALUES (?, ?)", [packed[0], pack(packed)])
-        documents = {name: getattr(memory, name) for name in _REMEMBERED}
+        documents = {name: getattr(memory, field) for field, name in _DOCUMENTS.items()}
+        documents["alarms"] = {key: event.to_dict() for key, event in memory.alarms.items()}
         if wear:
             through = self.db.execute("SELECT coalesce(max(id), 0) FROM history").fetchone()[0]
             documents["ledger"] = wear.snapshot() | {"through": through}

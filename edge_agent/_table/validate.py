@@ -1,4 +1,4 @@
-"""Refuse a table that the engine could not run."""
+"""Refuse a table that the predictor could not run."""
 
 import numpy as np
 

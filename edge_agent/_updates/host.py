@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Any, Protocol
 
-from edge_agent._detectors.alarms import Severity
+from edge_agent._schema.messages import Severity
 from edge_agent._table.records import Table
 
 

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
-from edge_agent._detectors.alarms import Severity
+from edge_agent._schema.messages import Severity
 from edge_agent._store.tables import update_state
 from edge_agent._updates.host import Host
 from edge_agent._updates.wire import RefusalError

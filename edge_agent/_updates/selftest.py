@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from edge_agent._detectors.settings import table_settings
+from edge_agent._detectors.registry import table_settings
 from edge_agent._diagnosis.model import table_model
 from edge_agent._prognostics.wear import WearState
 from edge_agent._table.file import from_bytes

@@ -11,7 +11,8 @@ from typing import NamedTuple
 from edge_agent._config import Config
 from edge_agent._mqtt.connection import Received
 from edge_agent._replay import LogFile, import_logs
-from edge_agent._schema.codec import Message, encode, topic
+from edge_agent._schema.codec import encode, topic
+from edge_agent._schema.messages import Event, Flight, Report
 from edge_agent._store.checkpointer import Checkpointer
 from edge_agent._store.files import write_atomically
 from edge_agent._store.lock import locked
@@ -39,21 +40,20 @@ class Job(NamedTuple):
 class Imported(NamedTuple):
     vehicle: str
     new_logs: int
-    messages: list[Message]
+    messages: list[Report]
     state: bytes
 
 
 def replay_vehicle(job: Job) -> Imported:
-    messages: list[Message] = []
-
-    def keep(_: Path, message: Message) -> None:
-        if message.topic != "health":
-            messages.append(message)
-
+    messages: list[Report] = []
+    new_logs = 0
     with closing(State(None, image=job.state)) as state:
         start = partial(Checkpointer, state, from_bytes(job.table, "the table"), job.config, live=False)
-        new_logs = sum(new for _, new in import_logs(job.logs, state, start, job.config, keep))
-        messages.append(Message("health", start().pipeline.health()))
+        for _, item in import_logs(job.logs, state, start, job.config):
+            if isinstance(item, Event | Flight):
+                messages.append(item)
+            new_logs += item is True
+        messages.append(start().pipeline.health())
         return Imported(job.vehicle, new_logs, messages, state.db.conn.serialize())
 
 
@@ -79,7 +79,9 @@ def import_fleet(folder: Path, jobs: list[Job], mapper: Mapper) -> Iterator[Impo
 def _store(store: Store, imported: Imported) -> None:
     batch = Batch(store.vehicle_ids())
     for number, message in enumerate(imported.messages, 1):
-        batch.add(Received(topic(imported.vehicle, message.topic), encode(message.payload), retained=True), time.time())
+        batch.add(
+            Received(topic(imported.vehicle, message.topic), encode(message.to_dict()), retained=True), time.time()
+        )
         if number % _BATCH_MESSAGES == 0 or number == len(imported.messages):
             store.write(batch)
             batch.clear(healths=True)

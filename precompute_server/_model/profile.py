@@ -50,11 +50,9 @@ def predict(wear: WearState, profile: Iterator[tuple[float, Levels]]) -> dict[st
         rates = wear.advance(hours, stress)
     health = assess(wear, wear.prognosis(rates), stress, [], has_data=True)
     means = wear.bank.condition(wear.exposure).mean(axis=1).tolist()
+    in_flight = ("armed", "checks_off", "next_flight")
     return {
-        "time": None,
-        "t": wear.flight_hours * 3600,
-        "flight_hours": wear.flight_hours,
-        **health,
+        **{name: value for name, value in health.to_dict().items() if name not in in_flight},
         "beyond_table": sorted(wear.beyond_table),
         "condition": {row.name: mean for row, mean in zip(wear.bank.rows, means, strict=True)},
     }

@@ -5,9 +5,9 @@ from collections.abc import Collection
 from pathlib import Path
 from typing import Any, cast
 
-from edge_agent._detectors.settings import read_settings
+from edge_agent._detectors.registry import installed, read_settings
 from edge_agent._diagnosis import model as diagnosis
-from edge_agent._prognostics.signals import INDICATORS, MOTOR_SIGNALS, RATINGS, VEHICLE_SIGNALS, split_signal
+from edge_agent._prognostics.signals import MOTOR_SIGNALS, RATINGS, VEHICLE_SIGNALS, split_signal
 from edge_agent._table.records import FORMS, SYSTEM, Component, Form
 from edge_agent._table.validate import MAX_DRAWS, MAX_MECHANISMS, MIN_DRAWS
 from firmware_bridge._intake import Section, read_toml, suggest
@@ -142,7 +142,7 @@ def _mechanism(
         failed=failed,
         source=section.text("source", "assumed"),
         matching={key: section.number(key, low=0, high=10) for key in _ERROR_KEYS if key in section}
-        | ({"indicator": section.choice("indicator", INDICATORS)} if "indicator" in section else {}),
+        | ({"indicator": section.choice("indicator", installed().indicators)} if "indicator" in section else {}),
     )
 
 

@@ -6,9 +6,10 @@ from contextlib import closing
 from pathlib import Path
 
 from edge_agent._config import Config
-from edge_agent._detectors.check import Indicator
+from edge_agent._detectors.registry import installed
 from edge_agent._prognostics.history import Entry, Measurement, Service
-from edge_agent._prognostics.signals import INDICATORS, Segment
+from edge_agent._prognostics.signals import Segment
+from edge_agent._schema.messages import Indicator
 from edge_agent._store.checkpointer import Checkpointer
 from edge_agent._store.state import State
 from edge_agent._table.records import Table
@@ -26,7 +27,9 @@ def give_past(folder: Path, table: Table, flights: Sequence[Sequence[Entry]]) ->
             checkpointer.pipeline.set_clock(Clock(0.0, time.time() - (len(flights) - number) * _BETWEEN_FLIGHTS_S))
             segments = [entry for entry in entries if isinstance(entry, Segment)]
             indicators = [
-                Indicator(*entry) for entry in entries if isinstance(entry, Measurement) and entry.name in INDICATORS
+                Indicator(*entry)
+                for entry in entries
+                if isinstance(entry, Measurement) and entry.name in installed().indicators
             ]
             for entry in entries:
                 if isinstance(entry, Segment) and segments:
@@ -37,7 +40,7 @@ def give_past(folder: Path, table: Table, flights: Sequence[Sequence[Entry]]) ->
                     checkpointer.pipeline.record(
                         {"action": entry.action, "part": entry.part} | {k: v for k, v in details.items() if v}
                     )
-                elif isinstance(entry, Measurement) and entry.name not in INDICATORS:
+                elif isinstance(entry, Measurement) and entry.name not in installed().indicators:
                     reading = {"mechanism": entry.name, "value": entry.value, "sd": entry.sd}
                     checkpointer.pipeline.record({"action": "inspected", "part": entry.part, **reading})
             checkpointer.collect()

@@ -1,4 +1,4 @@
-"""The outbox and its courier, with the wire in the test's hands."""
+"""The outbox and its sender, with the wire in the test's hands."""
 
 import itertools
 import os
@@ -6,7 +6,8 @@ import os
 import pytest
 
 from edge_agent._mqtt.sender import OutboxSender
-from edge_agent._schema.codec import Message, decode
+from edge_agent._schema.codec import decode
+from edge_agent._schema.messages import Event
 from edge_agent._store.outbox import Outbox
 from edge_agent._store.state import State
 
@@ -21,21 +22,32 @@ class Wire:
         self.sent[ticket] = (topic.rpartition("/")[2], decode(payload))
         return ticket
 
-    def deliver(self, courier, now_s):
-        """Everything that the courier will send while the broker acknowledges."""
+    def deliver(self, sender, now_s):
+        """Everything that the sender will send while the broker acknowledges."""
         heard = []
-        courier.send(now_s)
+        sender.send(now_s)
         while self.sent:
             sent, self.sent = self.sent, {}
             for ticket, message in sent.items():
                 heard.append(message)
-                courier.delivered(ticket, now_s)
-            courier.send(now_s)
+                sender.delivered(ticket, now_s)
+            sender.send(now_s)
         return heard
 
 
 def event(identity, severity="info", size=10):
-    return Message("event", {"id": identity, "severity": severity, "noise": os.urandom(size)})
+    return Event(
+        id=identity,
+        seq=1,
+        time=None,
+        t=0,
+        kind="test",
+        component="agent",
+        state="raised",
+        message="",
+        severity=severity,
+        evidence={"noise": os.urandom(size)},
+    )
 
 
 def saved(state, outbox):
@@ -54,35 +66,35 @@ def set_up(*messages, broker_suffices=False, max_bytes=1 << 20):
 
 
 def test_only_the_ground_empties_the_outbox_and_subscribers_hear_no_repeats():
-    state, outbox, wire, courier = set_up(event("a"), event("b"))
-    assert [leaf for leaf, _ in wire.deliver(courier, 0)] == ["event", "event"]
+    state, outbox, wire, sender = set_up(event("a"), event("b"))
+    assert [leaf for leaf, _ in wire.deliver(sender, 0)] == ["event", "event"]
     outbox = saved(state, outbox)
-    courier = OutboxSender(outbox, wire, "v", False, False)
-    courier.reconnected(10)
-    assert (wire.deliver(courier, 1000), len(outbox)) == ([], 2)
+    sender = OutboxSender(outbox, wire, "v", False, False)
+    sender.reconnected(10)
+    assert (wire.deliver(sender, 1000), len(outbox)) == ([], 2)
 
-    courier.acknowledged(["a", "stranger"])
-    [(leaf, backlog)] = wire.deliver(courier, 1001)
+    sender.acknowledged(["a", "stranger"])
+    [(leaf, backlog)] = wire.deliver(sender, 1001)
     assert (leaf, [payload["id"] for _, payload in backlog["items"]]) == ("backlog", ["b"])
-    courier.acknowledged(["b"])
+    sender.acknowledged(["b"])
     assert len(saved(state, outbox)) == 0
 
 
 def test_the_brokers_word_can_be_enough():
-    _, outbox, wire, courier = set_up(event("a"), broker_suffices=True)
-    courier.send(0)
+    _, outbox, wire, sender = set_up(event("a"), broker_suffices=True)
+    sender.send(0)
     wire.sent.clear()
-    courier.reconnected(1)
+    sender.reconnected(1)
     assert len(outbox) == 1
-    assert (len(wire.deliver(courier, 1)), len(outbox)) == (1, 0)
+    assert (len(wire.deliver(sender, 1)), len(outbox)) == (1, 0)
 
 
 def test_a_new_critical_event_goes_ahead_of_a_stuck_backlog():
-    _, outbox, wire, courier = set_up(*(event(str(n), "warning") for n in range(500)))
-    courier.send(0)
+    _, outbox, wire, sender = set_up(*(event(str(n), "warning") for n in range(500)))
+    sender.send(0)
     wire.sent.clear()
     outbox.add(event("fire", "critical"))
-    courier.send(0)
+    sender.send(0)
     assert [payload["id"] for _, payload in wire.sent.values()] == ["fire"]
 
 
@@ -95,9 +107,9 @@ def test_a_full_outbox_drops_routine_data_first_and_counts_it(order):
 
 
 def test_an_item_that_the_broker_chokes_on_does_not_block_the_rest():
-    _, _, wire, courier = set_up(event("huge", size=50_000), event("small"))
-    courier.send(0)
+    _, _, wire, sender = set_up(event("huge", size=50_000), event("small"))
+    sender.send(0)
     wire.sent.clear()
-    courier.reconnected(1)
-    assert [payload["id"] for _, payload in wire.deliver(courier, 1)] == ["small"]
-    assert [payload["id"] for _, payload in wire.deliver(courier, 5)] == ["huge"]
+    sender.reconnected(1)
+    assert [payload["id"] for _, payload in wire.deliver(sender, 1)] == ["small"]
+    assert [payload["id"] for _, payload in wire.deliver(sender, 5)] == ["huge"]

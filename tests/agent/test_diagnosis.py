@@ -11,7 +11,7 @@ from firmware_bridge import InputError
 from precompute_server._cli import main
 from precompute_server._simulation.scenario import Airframe, Fault, Flight
 from precompute_server._simulation.tlog import write_tlog
-from tests.support.flying import new_monitor, outcome, warnings
+from tests.support.flying import new_pipeline, outcome, warnings
 from tests.support.models import shipped_table, table_from
 from tests.support.simulated import simulated
 
@@ -42,7 +42,7 @@ def test_the_ranking_is_bayes_rule_over_the_line_failure_model():
 
 def test_poor_telemetry_gives_ambiguity_and_wear_breaks_the_tie():
     def diagnosis(rotor_hours):
-        pipeline = new_monitor()
+        pipeline = new_pipeline()
         pipeline.record({"action": "replaced", "part": "rotor.2", "hours": rotor_hours})
         pipeline.drain()
         events = outcome(pipeline, simulated(Fault("esc", 30, 2, 0.3), escs="none"))["event"]

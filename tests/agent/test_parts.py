@@ -8,7 +8,7 @@ from edge_agent._prognostics.history import Measurement
 from precompute_server._simulation.scenario import Fault
 from tests.support import run, shared, wait_for
 from tests.support.daemon import Daemon, replayed
-from tests.support.flying import hover, new_monitor, outcome, warnings
+from tests.support.flying import hover, new_pipeline, outcome, warnings
 from tests.support.simulated import simulated
 
 
@@ -17,11 +17,11 @@ def later(samples, seconds):
 
 
 def parts(pipeline):
-    return pipeline.health()["components"]
+    return pipeline.health().to_dict()["components"]
 
 
 def test_a_rotor_that_ages_fast_is_reported_while_it_is_still_reliable():
-    pipeline = new_monitor()
+    pipeline = new_pipeline()
     before = parts(pipeline)["rotor.2"]["rul_hours"]
     for number in range(25):
         flight = scaled_current(simulated(seconds=15), 0, 2, 1 + 0.25 * (number / 25) ** 2)
@@ -43,7 +43,7 @@ def test_real_flights_do_not_look_like_ageing():
 
 
 def test_a_replacement_resets_that_part_alone_and_closes_its_alarm():
-    pipeline = new_monitor()
+    pipeline = new_pipeline()
     pipeline.wear.advance(300, {})
     assert (
         warnings(outcome(pipeline, simulated(Fault("bearing", 30, 2, 0.3)))["event"])[-1]["component"] == "propulsion.2"
@@ -53,31 +53,31 @@ def test_a_replacement_resets_that_part_alone_and_closes_its_alarm():
     after = parts(pipeline)
     assert [name for name in after if after[name]["rul_hours"] != before[name]["rul_hours"]] == ["rotor.2"]
     assert after["rotor.2"]["hours"] == 40
-    assert "propulsion.2" not in [alarm["component"] for alarm in pipeline.health()["alarms"]]
+    assert "propulsion.2" not in [alarm["component"] for alarm in pipeline.health().to_dict()["alarms"]]
 
 
 def test_a_failed_part_stays_failed_until_it_is_replaced():
-    pipeline = new_monitor()
+    pipeline = new_pipeline()
     pipeline.record({"action": "failed", "part": "esc.1"})
     health = outcome(pipeline, hover(0, 3, armed=False))["health"][-1]
     assert (health["state"], health["reliability"]) == ("critical", 0)
     pipeline.record({"action": "replaced", "part": "esc.1"})
-    assert (pipeline.health()["state"], pipeline.health()["alarms"]) == ("ok", [])
+    assert (pipeline.health().to_dict()["state"], pipeline.health().to_dict()["alarms"]) == ("ok", [])
 
 
 def test_each_pack_keeps_its_own_hours_and_warnings():
-    pipeline = new_monitor()
+    pipeline = new_pipeline()
     pipeline.record({"action": "pack", "pack": "red", "hours": 20})
     outcome(pipeline, simulated(Fault("weak_cell", 20, size=0.6)))
     pipeline.record({"action": "pack", "pack": "blue"})
-    assert (parts(pipeline)["battery"]["hours"], pipeline.health()["alarms"]) == (0, [])
+    assert (parts(pipeline)["battery"]["hours"], pipeline.health().to_dict()["alarms"]) == (0, [])
     pipeline.record({"action": "pack", "pack": "red"})
     assert parts(pipeline)["battery"]["hours"] == pytest.approx(20, abs=0.1)
-    assert [alarm["kind"] for alarm in pipeline.health()["alarms"]] == ["cell_imbalance"]
+    assert [alarm["kind"] for alarm in pipeline.health().to_dict()["alarms"]] == ["cell_imbalance"]
 
 
 def test_packs_without_ids_are_not_taken_for_one():
-    pipeline = new_monitor()
+    pipeline = new_pipeline()
     for number in range(400):
         pipeline.wear.advance(1, {})
         pipeline.wear.apply(Measurement("battery", "resistance_ohm", 0.02 + number / 1e4, 0.001))

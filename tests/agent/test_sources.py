@@ -9,7 +9,7 @@ from precompute_server._simulation.scenario import Airframe, Flight
 from precompute_server._simulation.tlog import write_tlog
 from tests.support import wait_for
 from tests.support.daemon import Daemon, tlog_frames
-from tests.support.flying import hover, new_monitor, outcome
+from tests.support.flying import hover, new_pipeline, outcome
 
 
 def test_a_wrong_baud_rate_is_named_and_the_agent_carries_on(mosquitto, subscriber, tmp_path):
@@ -34,10 +34,10 @@ def test_a_wrong_baud_rate_is_named_and_the_agent_carries_on(mosquitto, subscrib
 
 def test_rpm_while_disarmed_adds_no_hours():
     lingering = [sample for t in range(100) for sample in (Status(t, False), Escs(t, (EscReading(4000.0),) * 4))]
-    assert outcome(new_monitor(), lingering)["health"][-1]["flight_hours"] == 0
+    assert outcome(new_pipeline(), lingering)["health"][-1]["flight_hours"] == 0
 
 
 def test_a_warm_board_leaves_the_air_temperature_assumed():
-    parts = outcome(new_monitor(), [Environment(0, board_c=55)], hover(0, 5))["health"][-1]["components"]
+    parts = outcome(new_pipeline(), [Environment(0, board_c=55)], hover(0, 5))["health"][-1]["components"]
     assert "ambient_temperature" in parts["frame"]["assumed"]
     assert "board_temperature" not in parts["controller"]["assumed"]

@@ -8,7 +8,7 @@ import pytest
 
 from edge_agent._config import Config
 from edge_agent._daemon.storage_guard import StorageGuard
-from edge_agent._detectors.motors.relations import CommandCheck
+from edge_agent._detectors.thrust_loss import ThrustLossDetector
 from edge_agent._mqtt.broker import parse_broker
 from edge_agent._mqtt.connection import Connected, Connection, Received
 from edge_agent._store.checkpointer import Checkpointer
@@ -18,7 +18,7 @@ from firmware_bridge import InputError
 from firmware_bridge._samples import Status
 from tests.support import ROOT, run, wait_for
 from tests.support.daemon import Daemon
-from tests.support.flying import hover, new_monitor, outcome
+from tests.support.flying import hover, new_pipeline, outcome
 from tests.support.models import shipped_table, table_from
 from tests.support.simulated import simulated
 
@@ -111,15 +111,15 @@ def test_a_new_table_gives_the_wear_of_having_flown_with_it_and_waits_for_disarm
     assert not late.checkpointer.adopt(hot)
     fly(late, samples[len(samples) // 2 :])
     wait_for(lambda: late.checkpointer.adopt(hot), "the switch")
-    assert late.checkpointer.pipeline.health()["table"] == hot.digest
+    assert late.checkpointer.pipeline.health().to_dict()["table"] == hot.digest
     assert late.checkpointer.pipeline.wear.exposure == pytest.approx(
         all_along.checkpointer.pipeline.wear.exposure, rel=0.005
     )
 
 
 def test_a_bug_in_one_check_does_not_stop_the_others(monkeypatch):
-    monkeypatch.setattr(CommandCheck, "observe", lambda *_: 1 / 0)
-    out = outcome(new_monitor(live=True), hover(0, 20))
+    monkeypatch.setattr(ThrustLossDetector, "observe", lambda *_: 1 / 0)
+    out = outcome(new_pipeline(live=True), hover(0, 20))
     assert [event["kind"] for event in out["event"]] == ["check_failed"]
     assert len(out["health"]) == 19
 

@@ -98,7 +98,9 @@ def wear(samples, folder, **ratings):
     checkpointer = Checkpointer(State(folder), shipped_table(), Config(ratings=Ratings(**ratings)), live=False)
     checkpointer.pipeline.feed(samples)
     checkpointer.drain()
-    return checkpointer.pipeline.health()["flight_hours"], State(folder).wear(shipped_table(), 4).exposure.mean(axis=1)
+    return checkpointer.pipeline.health().to_dict()["flight_hours"], State(folder).wear(
+        shipped_table(), 4
+    ).exposure.mean(axis=1)
 
 
 def both_encodings():

@@ -6,7 +6,7 @@ import random
 import pytest
 
 from firmware_bridge import _samples as samples
-from tests.support.flying import new_monitor, outcome
+from tests.support.flying import new_pipeline, outcome
 
 
 class Source:
@@ -72,7 +72,7 @@ class Source:
 
 @pytest.mark.parametrize("seed", (1, 5, 11))
 def test_any_samples_are_survived(seed):
-    pipeline = new_monitor()
+    pipeline = new_pipeline()
     pipeline.feed(Source(seed).stream(20))
     pipeline.finish("log_ended")
     open_alarms = set()

@@ -7,7 +7,7 @@ import pytest
 from benchmarks.detection import fly, scaled_command
 from firmware_bridge._samples import Attitude, Escs, Imu, Motion, Outputs, Status, Vehicle
 from tests.support import shared
-from tests.support.flying import hover, new_monitor
+from tests.support.flying import hover, new_pipeline
 from tests.support.logs import read
 
 
@@ -47,9 +47,9 @@ def test_a_slow_stream_of_sharp_turns_is_no_fault(name, hz, kinds):
 
 
 def test_a_symptom_is_forgotten_when_its_stream_stops():
-    pipeline = new_monitor()
+    pipeline = new_pipeline()
     pipeline.feed(hover(0, 20))
-    assert pipeline._context.symptoms["rotor_speed"]
+    assert pipeline.suite.symptoms["rotor_speed"]
     pipeline.feed(sample for sample in hover(20, 30) if type(sample) is not Escs)
-    assert "rotor_speed" not in pipeline._context.symptoms
-    assert pipeline._context.symptoms["thrust_loss"]
+    assert not pipeline.suite.symptoms["rotor_speed"]
+    assert pipeline.suite.symptoms["thrust_loss"]

@@ -7,10 +7,10 @@ from statistics import median
 import pytest
 from scipy.spatial.transform import Rotation
 
-from edge_agent._detectors.imu.residuals import body_turn, earth_acceleration, halfway
+from edge_agent._detectors.estimators.imu_residuals import body_turn, earth_acceleration, halfway
 from firmware_bridge._samples import Attitude, Imu, Outputs
 from tests.support import shared
-from tests.support.flying import new_monitor, outcome, warnings
+from tests.support.flying import new_pipeline, outcome, warnings
 from tests.support.logs import read, real_samples
 
 HEALTHY = "real/quiver/pt1_108.bin"
@@ -28,7 +28,7 @@ def ours(events):
 
 
 def alarms(samples):
-    pipeline = new_monitor()
+    pipeline = new_pipeline()
     pipeline.feed(samples)
     pipeline.finish("end_of_log")
     return ours(outcome(pipeline)["event"])
@@ -92,7 +92,7 @@ def test_a_bias_on_any_axis_of_a_lone_imu_is_found(field, size, axis):
 
 
 def test_one_frozen_axis_of_a_spare_imu_is_named_and_a_sound_flight_clears_it():
-    samples, pipeline = log(HEALTHY), new_monitor()
+    samples, pipeline = log(HEALTHY), new_pipeline()
     (alarm,) = ours(outcome(pipeline, spoilt(samples, 2, "gyro_rad_s", 1, lambda _: 0.01))["event"])
     assert (alarm["evidence"]["imu"], alarm["evidence"]["axes"]) == (3, ["gyro y"])
     assert alarm["t"] - middle(samples) <= 2
@@ -102,7 +102,7 @@ def test_one_frozen_axis_of_a_spare_imu_is_named_and_a_sound_flight_clears_it():
 
 
 def test_a_roll_that_is_flown_out_of_leaves_no_alarm_open():
-    samples, pipeline = log(HEALTHY), new_monitor()
+    samples, pipeline = log(HEALTHY), new_pipeline()
     start = middle(samples)
     rolled = (
         s._replace(roll_rad=math.pi * (s.t - start)) if type(s) is Attitude and 0 < s.t - start < 2 else s

@@ -11,7 +11,7 @@ from firmware_bridge._options import BridgeOptions
 from firmware_bridge._protocols.mavlink.session import MavlinkSession
 from firmware_bridge._samples import EscReading, Escs, Motion, Outputs, Status, Text, Vehicle
 from precompute_server._simulation.scenario import Airframe, Fault
-from tests.support.flying import hover, new_monitor, outcome, warnings
+from tests.support.flying import hover, new_pipeline, outcome, warnings
 from tests.support.simulated import simulated
 
 
@@ -87,7 +87,7 @@ def test_slow_drift_is_not_absorbed():
 
 
 def test_a_payload_shift_is_only_information():
-    pipeline = new_monitor()
+    pipeline = new_pipeline()
     shifted = commanded(lambda t: (0.56, 0.44, 0.5, 0.5) if t > 20 else (0.5,) * 4, 60)
     events = outcome(pipeline, shifted, [Status(60, False)])["event"]
     assert [(event["kind"], event["severity"]) for event in events] == [("asymmetry", "info")]
@@ -133,14 +133,14 @@ def test_an_esc_hotter_than_its_load_explains():
 
 
 def test_checks_that_cannot_run_are_reported():
-    off = outcome(new_monitor(), simulated(escs="none"))["health"][20]["checks_off"]
+    off = outcome(new_pipeline(), simulated(escs="none"))["health"][20]["checks_off"]
     assert "rotor_power" in off
     assert "thrust_loss" not in off
 
 
 def test_the_autopilots_warnings_are_passed_on_once_and_are_not_ours():
     texts = [Text(5, 4, "Battery 1 is low 10.20V"), Text(5, 4, "Battery 1 is low 10.11V"), Text(5, 6, "Mode changed")]
-    out = outcome(new_monitor(), hover(0, 5), texts, hover(5, 40))
+    out = outcome(new_pipeline(), hover(0, 5), texts, hover(5, 40))
     assert [(e["component"], e["state"]) for e in out["event"]] == [("autopilot", "raised"), ("autopilot", "cleared")]
     assert not warnings(out["event"])
     assert out["health"][10]["state"] == "ok"

@@ -11,7 +11,7 @@ from firmware_bridge._samples import Battery, EscReading, Escs, Motion, Outputs,
 from precompute_server._simulation.scenario import Airframe, Fault, Flight
 from precompute_server._simulation.tlog import write_tlog
 from tests.support import shared
-from tests.support.flying import new_monitor, outcome
+from tests.support.flying import new_pipeline, outcome
 
 KINDS = ("pack_resistance", "pack_sag", "cell_imbalance", "wiring_resistance")
 
@@ -46,7 +46,7 @@ def log(name):
 
 def fly(*flights):
     """Each flight's battery events and resistance, with a restart between flights."""
-    first, results = new_monitor(), []
+    first, results = new_pipeline(), []
     for samples in flights:
         pipeline = Pipeline(first.wear, first.memory, Config())
         pipeline.feed(samples)

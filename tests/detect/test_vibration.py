@@ -4,14 +4,14 @@ import random
 
 import pytest
 
-from edge_agent._detectors.alarms import Finding
+from edge_agent._detectors.core.findings import Alarm
 from firmware_bridge._logs import read_log
 from firmware_bridge._options import BridgeOptions
 from firmware_bridge._samples import Motion, Outputs, Status, Vehicle, Vibration
 from precompute_server._simulation.scenario import Airframe, Flight
 from precompute_server._simulation.tlog import write_tlog
 from tests.support import shared
-from tests.support.flying import new_monitor, outcome, warnings
+from tests.support.flying import new_pipeline, outcome, warnings
 
 BUDGET_PER_HOUR = 0.1
 
@@ -35,18 +35,18 @@ def shaking(result):
 @pytest.mark.parametrize(("name", "onset", "within"), [("a", 88.62, 5), ("b", 103.02, 20)])
 def test_a_recorded_step_and_ramp_give_one_alarm_in_time(name, onset, within):
     samples = read_log(shared(f"flights/sitl/quad_vibration_{name}.tlog"), BridgeOptions())
-    (alarm,) = shaking(outcome(new_monitor(), samples))
+    (alarm,) = shaking(outcome(new_pipeline(), samples))
     assert 0 < alarm["t"] - onset <= within
 
 
 @pytest.mark.parametrize("hz", [1, 5, 50])
 def test_a_step_is_found_at_any_rate(hz):
-    (alarm,) = shaking(outcome(new_monitor(), flight(lambda t: 5 if t < 30 else 20, hz=hz)))
+    (alarm,) = shaking(outcome(new_pipeline(), flight(lambda t: 5 if t < 30 else 20, hz=hz)))
     assert 33.5 <= alarm["t"] <= 35
 
 
 def test_a_fault_from_take_off_is_found_against_earlier_flights_and_clears_only_when_mended():
-    pipeline = new_monitor()
+    pipeline = new_pipeline()
     assert len(shaking(outcome(pipeline, flight(5), flight(20, start=100), flight(20, start=200)))) == 1
     assert pipeline.alarms.get("vibration", "propulsion")
     pipeline.feed(flight(5, start=300))
@@ -54,18 +54,18 @@ def test_a_fault_from_take_off_is_found_against_earlier_flights_and_clears_only_
 
 
 def test_equal_numbers_from_two_autopilots_have_separate_limits():
-    assert not shaking(outcome(new_monitor(), flight(40)))
-    assert shaking(outcome(new_monitor(), flight(40, metric="px4")))
+    assert not shaking(outcome(new_pipeline(), flight(40)))
+    assert shaking(outcome(new_pipeline(), flight(40, metric="px4")))
 
 
 def test_new_firmware_starts_a_new_baseline():
-    assert not shaking(outcome(new_monitor(), flight(5), flight(20, start=100, firmware="4.6.0")))
+    assert not shaking(outcome(new_pipeline(), flight(5), flight(20, start=100, firmware="4.6.0")))
 
 
 @pytest.mark.parametrize(("level", "clips"), [(34, 2200), (34, 0), (3, 2200)])
 def test_a_few_violent_seconds_give_one_alarm_and_show_in_the_summary(level, clips):
     samples = flight(lambda t: level if 200 <= t < 203 else 3, seconds=300, clips=lambda t: clips * (200 <= t < 203))
-    result = outcome(new_monitor(), samples)
+    result = outcome(new_pipeline(), samples)
     (alarm,) = shaking(result)
     summary = result["flight"][-1]
     assert alarm["id"] in [event["id"] for event in summary["events"]]
@@ -74,30 +74,30 @@ def test_a_few_violent_seconds_give_one_alarm_and_show_in_the_summary(level, cli
 
 
 def test_a_touchdown_is_no_fault():
-    assert not shaking(outcome(new_monitor(), flight(lambda t: 3 if t < 57 else 50, clips=lambda t: 500 * (t >= 57))))
+    assert not shaking(outcome(new_pipeline(), flight(lambda t: 3 if t < 57 else 50, clips=lambda t: 500 * (t >= 57))))
 
 
 def test_habitual_clipping_is_information():
-    events = outcome(new_monitor(), flight(20, clips=lambda _: 1))["event"]
+    events = outcome(new_pipeline(), flight(20, clips=lambda _: 1))["event"]
     assert [event["severity"] for event in events if event["kind"] == "clipping"] == ["info"]
 
 
 def test_a_fault_traced_to_one_arm_is_not_reported_again_or_learnt():
-    pipeline = new_monitor()
-    pipeline.alarms.raise_(Finding("example", "propulsion.2", "warning", "Motor 2 is weak.", {}))
+    pipeline = new_pipeline()
+    pipeline.alarms.raise_(Alarm("example", "propulsion.2", "warning", "Motor 2 is weak.", {}))
     assert not shaking(outcome(pipeline, flight(lambda t: 5 if t < 30 else 25)))
-    assert not pipeline.memory.baselines["frame"]["vibration_ardupilot_level"]
+    assert not pipeline.memory.baselines.get("frame")
 
 
 def test_false_alarms_stay_within_budget_on_quiet_and_noisy_airframes(tmp_path):
     hours = false_alarms = 0
     for seed, noise in enumerate((0.3, 1.0, 2.5)):
         path = write_tlog(tmp_path / "flight.tlog", Airframe(seed, vibration_multiplier=noise), Flight(seed, 40))
-        false_alarms += len(shaking(outcome(new_monitor(), read_log(path, BridgeOptions()))))
+        false_alarms += len(shaking(outcome(new_pipeline(), read_log(path, BridgeOptions()))))
         hours += 40 / 3600
     rng = random.Random(1)
     for usual in (1, 3, 8, 15, 30):
         samples = flight(lambda _, usual=usual: usual * rng.lognormvariate(0, 0.25), seconds=600, hz=2)
-        false_alarms += len(shaking(outcome(new_monitor(), samples)))
+        false_alarms += len(shaking(outcome(new_pipeline(), samples)))
         hours += 600 / 3600
     assert false_alarms / hours <= BUDGET_PER_HOUR

@@ -74,10 +74,10 @@ def test_the_keys_are_still_a_pair():
 def test_the_agent_starts_on_its_pushed_table_and_remembers_everything(checkpointer, pushed):
     wear, memory = checkpointer.pipeline.wear, checkpointer.pipeline.memory
     assert wear.bank.table.digest == pushed.digest
-    assert (wear.pack, "red" in memory.shelf) == ("blue", True)
+    assert (wear.pack, "red" in memory.spare_packs) == ("blue", True)
     assert wear.hours_on("esc.1") == pytest.approx(5, abs=0.01)
     assert any(memory.baselines.values())
-    assert "propulsion.2" in [alarm["component"] for alarm in checkpointer.pipeline.health()["alarms"]]
+    assert "propulsion.2" in [alarm["component"] for alarm in checkpointer.pipeline.health().to_dict()["alarms"]]
     checkpointer.pipeline.record({"action": "pack", "pack": "red"})
     assert wear.hours_on("battery") == pytest.approx(3.01, abs=0.01)
 
@@ -85,7 +85,7 @@ def test_the_agent_starts_on_its_pushed_table_and_remembers_everything(checkpoin
 def test_the_agent_still_has_its_unsent_event_and_closes_its_open_flight(checkpointer):
     waiting = [checkpointer.outbox.payload(item) for item in checkpointer.outbox.fresh()]
     assert any("Not yet sent." in payload["message"] for payload in waiting)
-    [flight] = [message.payload for message in checkpointer.collect() if message.topic == "flight"]
+    [flight] = [message.to_dict() for message in checkpointer.collect() if message.topic == "flight"]
     assert (flight["ended"], sum(flight["segments"]["seconds"])) == ("power_lost", pytest.approx(20, abs=1.5))
 
 

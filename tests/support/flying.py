@@ -1,4 +1,4 @@
-"""Hand-made samples, and a monitor to feed them to."""
+"""Hand-made samples, and a pipeline to feed them to."""
 
 from edge_agent._config import Config
 from edge_agent._pipeline.memory import Memory
@@ -19,7 +19,7 @@ def hover(start, end, *, armed=True, motors=4, esc_c=45.0, volts=15.5, amps=6.0,
         yield Battery(t, 0, volts, amps * motors * armed)
 
 
-def new_monitor(table=None, config=None, live=False):
+def new_pipeline(table=None, config=None, live=False):
     return Pipeline(WearState(table or shipped_table(), 4), Memory("test"), config or Config(), live)
 
 
@@ -28,7 +28,7 @@ def outcome(pipeline, *streams):
     for stream in streams:
         pipeline.feed(stream)
     messages = pipeline.drain().messages
-    return {leaf: [m.payload for m in messages if m.topic == leaf] for leaf in ("health", "event", "flight")}
+    return {leaf: [m.to_dict() for m in messages if m.topic == leaf] for leaf in ("health", "event", "flight")}
 
 
 def warnings(events):

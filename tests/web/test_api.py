@@ -18,7 +18,7 @@ from precompute_server._views.page.hosting import hosted
 from precompute_server._views.page.overview import judge
 from tests.support import ROOT, wait_for
 from tests.support.browser import TABLET, browser
-from tests.support.flying import new_monitor
+from tests.support.flying import new_pipeline
 from tests.support.simulated import simulated
 
 TOKEN = "correct-horse-battery"
@@ -46,11 +46,11 @@ def hear(station, messages):
 @pytest.fixture
 def client(station):
     """With one vehicle, whose bearing has failed."""
-    pipeline = new_monitor(live=True)
+    pipeline = new_pipeline(live=True)
     pipeline.feed(simulated(Fault("bearing", 30, 2, 0.3)))
-    messages = [message for message in pipeline.drain().messages if message.topic != "health"]
-    status = {"online": True, "version": "0", "table": pipeline.health()["table"], "takes_updates": True}
-    return hear(station, [*messages, ("status", status), ("health", pipeline.health())])
+    messages = [(m.topic, m.to_dict()) for m in pipeline.drain().messages if m.topic != "health"]
+    status = {"online": True, "version": "0", "table": pipeline.health().to_dict()["table"], "takes_updates": True}
+    return hear(station, [*messages, ("status", status), ("health", pipeline.health().to_dict())])
 
 
 @pytest.mark.parametrize(

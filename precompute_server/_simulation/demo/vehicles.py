@@ -6,10 +6,11 @@ from pathlib import Path
 from typing import NamedTuple
 
 from edge_agent._config import Config
+from edge_agent._detectors.registry import installed
 from edge_agent._pipeline.memory import Memory
 from edge_agent._pipeline.pipeline import Pipeline
 from edge_agent._prognostics.history import BATTERY, Entry, Measurement
-from edge_agent._prognostics.signals import INDICATORS, Levels, Segment
+from edge_agent._prognostics.signals import Levels, Segment
 from edge_agent._prognostics.wear import WearState
 from edge_agent._table.records import Table
 from firmware_bridge._logs import read_log
@@ -96,7 +97,7 @@ def _ending_at(flights: list[list[Entry]], readings: list[Measurement]) -> list[
     }
 
     def scaled(entry: Entry) -> list[Entry]:
-        if not isinstance(entry, Measurement) or entry.name not in INDICATORS:
+        if not isinstance(entry, Measurement) or entry.name not in installed().indicators:
             return [entry]
         scale = scales.get((entry.part, entry.name))
         return [entry._replace(value=entry.value * scale)] if scale else []

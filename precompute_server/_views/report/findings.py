@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from edge_agent._detectors.streams import NEEDS
+from edge_agent._detectors.registry import installed
 from precompute_server._views.verdict import ORDER, Concern, decide
 
 Record = dict[str, Any]
@@ -37,7 +37,7 @@ def judge(flights: list[Record], events: list[Record]) -> Record:
             findings.append({**event, "cleared": ending and {key: ending[key] for key in ("flight", "log", "message")}})
     findings.sort(key=lambda found: (bool(found["cleared"]), _SEVERITIES.index(found["severity"]), found["seq"]))
     flights = [{**flight, **_flight_result(flight, findings)} for flight in flights]
-    checks = [_coverage(check, flights) for check in NEEDS]
+    checks = [_coverage(check, flights) for check in installed().needs]
     return {
         "verdict": _verdict(flights, findings, autopilot, checks),
         "findings": findings,

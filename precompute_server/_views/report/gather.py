@@ -9,9 +9,9 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from edge_agent._config import Config
-from edge_agent._detectors.streams import blocked_checks
+from edge_agent._detectors.registry import blocked_checks
 from edge_agent._replay import LogFile, import_logs
-from edge_agent._schema.codec import Message
+from edge_agent._schema.messages import Event, Flight
 from edge_agent._store.opening import open_checkpointer
 from edge_agent._store.state import State
 from edge_agent._table.records import Table
@@ -106,19 +106,19 @@ def _replay(number: int, logs: list[Log], table: Table, config: Config, progress
     flights: list[Record] = []
     events: list[Record] = []
 
-    def keep(path: Path, message: Message) -> None:
-        log, payload = by_path[path], message.payload
-        if message.topic == "event" and payload["kind"] != "damaged_log":
-            events.append({**payload, "log": log.name, "message": _without_path(payload["message"], path)})
-        elif message.topic == "flight":
-            flights.append({"number": len(flights) + 1, **_flight(payload, log)})
-
     with closing(State(None)) as state:
         start = partial(open_checkpointer, state, None, table, True, config, live=False)
-        imports = import_logs([LogFile(log.path, True) for log in logs], state, start, config, keep)
-        for done, _ in enumerate(imports, 1):
-            progress(f"Vehicle {number}: checked {done} of {len(logs)}")
-        health = start().pipeline.health()
+        done = 0
+        for path, item in import_logs([LogFile(log.path, True) for log in logs], state, start, config):
+            log = by_path[path]
+            if isinstance(item, Event) and item.kind != "damaged_log":
+                events.append({**item.to_dict(), "log": log.name, "message": _without_path(item.message, path)})
+            elif isinstance(item, Flight):
+                flights.append({"number": len(flights) + 1, **_flight(item.to_dict(), log)})
+            elif isinstance(item, bool):
+                done += 1
+                progress(f"Vehicle {number}: checked {done} of {len(logs)}")
+        health = start().pipeline.health().to_dict()
     flown = {flight["log"] for flight in flights}
     return {
         "number": number,

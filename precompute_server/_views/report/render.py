@@ -6,7 +6,7 @@ from importlib.resources import files
 
 from jinja2 import Environment, StrictUndefined
 
-from edge_agent._prognostics.predictor import MAX_LIFE_HOURS
+from edge_agent._schema.messages import MAX_LIFE_HOURS
 from edge_agent._schema.text import hours
 from precompute_server._views.report.findings import Record, count
 

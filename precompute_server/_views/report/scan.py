@@ -7,7 +7,7 @@ from functools import cached_property
 from statistics import median
 from typing import Any
 
-from edge_agent._detectors.streams import StreamCensus
+from edge_agent._detectors.core.streams import StreamCensus
 from firmware_bridge import _samples as samples
 
 MAX_POINTS = 400

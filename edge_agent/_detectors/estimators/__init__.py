@@ -1,0 +1,1 @@
+"""Signal processing for the detectors: values in, estimates out."""

@@ -1,0 +1,92 @@
+"""An axis that repeats one value. In flight a live sensor is never still, but a coarse one repeats by chance."""
+
+import math
+from dataclasses import dataclass
+
+from edge_agent._detectors.core.detector import NORMAL_S, Detector, DiagnosticTest
+from edge_agent._detectors.core.findings import Alarm, Findings, Passed
+from firmware_bridge._samples import Imu
+
+_NAMES = tuple(f"{sensor} {axis}" for sensor in ("accelerometer", "gyro") for axis in "xyz")
+_MAX_IMUS = 8
+_LOG_CHANCE = math.log(1e-12)  # Of the run being luck. Far below the wanted rate, as repeats come in clusters.
+_LEAST_REPEAT_CHANCE = 0.02
+_OVER_LONGEST_RUN = 4
+_DEAD_S, _DEAD_SAMPLES = 10.0, 30  # For an axis that has never moved, and so has shown no noise to go by.
+_UNMEASURED = (None, None, None)
+
+
+@dataclass(slots=True)
+class _Axis:
+    value: float | None = None
+    since_t: float = 0.0
+    run: int = 0
+    changes: int = 0
+    repeats: int = 0
+    longest_run: int = 0
+
+    def run_is_no_accident(self) -> bool:
+        chance = max((self.repeats + 1) / (self.repeats + self.changes + 1), _LEAST_REPEAT_CHANCE)
+        return self.run * math.log(chance) < _LOG_CHANCE and self.run > _OVER_LONGEST_RUN * self.longest_run
+
+
+@dataclass(frozen=True)
+class Settings:
+    imu_frozen_s: float = 1.2
+    """The least time that an axis must repeat one value. Longer than a slow logger holds a reading."""
+
+
+class ImuFrozenDetector(Detector):
+    alarms = {"imu_frozen": ("imu",)}
+    settings = Settings()
+    tests = (DiagnosticTest("imu_frozen", "imu_frozen"),)
+
+    def start_flight(self) -> None:
+        self._imus: dict[int, list[_Axis]] = {}
+        self._normal_s = 0
+        self._heard = self._found = False
+
+    def on_imu(self, sample: Imu) -> Findings:
+        if not self.flight.phase.airborne or self.flight.upset or sample.instance >= _MAX_IMUS:
+            return
+        if (axes := self._imus.get(sample.instance)) is None:
+            axes = self._imus[sample.instance] = [_Axis() for _ in _NAMES]
+        self._heard, t = True, sample.t
+        values = (*(sample.accel_m_s2 or _UNMEASURED), *(sample.gyro_rad_s or _UNMEASURED))
+        for axis, value in zip(axes, values, strict=True):
+            if value is None:
+                continue
+            if value != axis.value:
+                if axis.run:
+                    axis.repeats += axis.run
+                    axis.longest_run, axis.run = max(axis.run, axis.longest_run), 0
+                axis.value, axis.since_t = value, t
+                axis.changes += 1
+            else:
+                axis.run += 1
+                if t - axis.since_t >= self.settings.imu_frozen_s and not self._found:
+                    yield from self._judge(sample, axis, axes)
+
+    def _judge(self, sample: Imu, axis: _Axis, axes: list[_Axis]) -> Findings:
+        seconds = sample.t - axis.since_t
+        if axis.changes > 1:
+            frozen = axis.run_is_no_accident()
+        else:
+            others_move = any(other.changes > _DEAD_SAMPLES / 2 for imu in self._imus.values() for other in imu)
+            frozen = seconds >= _DEAD_S and axis.run >= _DEAD_SAMPLES and others_move
+        if not (frozen and self.flight.flying):
+            return
+        self._found = True
+        names = [name for name, other in zip(_NAMES, axes, strict=True) if other.run >= axis.run - 1]
+        message = f"IMU {sample.instance + 1} is stuck on one reading ({', '.join(names)}); have it checked."
+        series = {"label": names[0], "t": [axis.since_t, sample.t], "value": [axis.value] * 2}
+        evidence = {"imu": sample.instance + 1, "axes": names, "frozen_s": seconds, "series": series}
+        yield Alarm("imu_frozen", "imu", "warning", message, evidence)
+
+    def tick(self, t: float) -> Findings:
+        if self._heard and self.flight.flying and not self._found:
+            self._normal_s += 1
+            moving = all(axis.changes != 1 for axes in self._imus.values() for axis in axes)
+            if self._normal_s >= NORMAL_S and moving:
+                yield Passed("imu_frozen", "imu", "Every IMU axis is moving again.")
+        self._heard = False

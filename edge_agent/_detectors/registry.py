@@ -1,0 +1,109 @@
+"""Every detector there is, ours and those of other packages, and the sum of what they declare."""
+
+import functools
+import logging
+from collections.abc import Collection
+from dataclasses import fields, replace
+from importlib.metadata import entry_points
+from typing import Any, NamedTuple
+
+from edge_agent._detectors.autopilot import AutopilotDetector
+from edge_agent._detectors.battery import BatteryDetector
+from edge_agent._detectors.clipping import ClippingDetector
+from edge_agent._detectors.core.detector import Detector, DiagnosticTest
+from edge_agent._detectors.crash import CrashDetector
+from edge_agent._detectors.esc_heat import EscHeatDetector
+from edge_agent._detectors.esc_reports import EscReportDetector
+from edge_agent._detectors.imu_bias import ImuBiasDetector
+from edge_agent._detectors.imu_frozen import ImuFrozenDetector
+from edge_agent._detectors.plugins import checked
+from edge_agent._detectors.rotor_power import RotorPowerDetector
+from edge_agent._detectors.rotor_speed import RotorSpeedDetector
+from edge_agent._detectors.stall import StallDetector
+from edge_agent._detectors.thrust_loss import ThrustLossDetector
+from edge_agent._detectors.trajectory import TrajectoryDetector
+from edge_agent._detectors.value_range import ValueRangeDetector
+from edge_agent._detectors.vibration import VibrationDetector
+from edge_agent._detectors.wiring import WiringDetector
+from edge_agent._table.records import Table
+from firmware_bridge._intake import Section, printable
+
+GROUP = "rotorwatch.detectors"
+# Where several see one fault at the same moment, the first names it.
+BUILT_IN: tuple[type[Detector], ...] = (
+    ValueRangeDetector,
+    StallDetector,
+    RotorPowerDetector,
+    RotorSpeedDetector,
+    ThrustLossDetector,
+    EscHeatDetector,
+    EscReportDetector,
+    BatteryDetector,
+    WiringDetector,
+    CrashDetector,
+    ImuFrozenDetector,
+    VibrationDetector,
+    ClippingDetector,
+    ImuBiasDetector,
+    AutopilotDetector,
+    TrajectoryDetector,
+)
+# The order in which checks are shown to people. Any others follow.
+_LISTED = (
+    *("thrust_loss", "rotor_speed", "rotor_power", "motor_stopped", "esc_heat"),
+    *("pack_resistance", "pack_sag", "wiring_resistance", "cell_imbalance"),
+    *("vibration", "imu_frozen", "imu_bias", "impact", "flip"),
+)
+_log = logging.getLogger(__name__)
+
+
+class Registry(NamedTuple):
+    detectors: tuple[type[Detector], ...]
+    broken: dict[str, str]
+    """Why each plug-in that could not be loaded was left out, by the name of its entry point."""
+    needs: dict[str, tuple[str, ...]]
+    """The streams that each check needs. A check goes by the kind of alarm that it raises."""
+    indicators: tuple[str, ...]
+    tests: dict[str, DiagnosticTest]
+
+
+@functools.cache
+def installed() -> Registry:
+    detectors, broken = list(BUILT_IN), {}
+    for entry in sorted(entry_points(group=GROUP), key=lambda entry: entry.name):
+        try:
+            detectors.append(checked(entry.load(), detectors))
+        except (Exception, SystemExit) as error:
+            broken[printable(entry.name, 100)] = reason = printable(f"{type(error).__name__}: {error}", 300)
+            _log.warning("the detector plug-in %s is left out: %s", printable(entry.name, 100), reason)
+    needs = {kind: streams for detector in detectors for kind, streams in detector.alarms.items() if streams}
+    return Registry(
+        tuple(detectors),
+        broken,
+        {kind: needs[kind] for kind in _LISTED} | needs,
+        tuple(name for detector in detectors for name in detector.indicators),
+        {test.name: test for detector in detectors for test in detector.tests},
+    )
+
+
+def blocked_checks(present: Collection[str]) -> dict[str, list[str]]:
+    """The checks that cannot run, each with the streams that it lacks."""
+    lacking = {check: [s for s in needs if s not in present] for check, needs in installed().needs.items()}
+    return {check: streams for check, streams in lacking.items() if streams}
+
+
+def read_settings(section: Section) -> dict[str, float]:
+    """Only what a model states, so that the rest follows the agent's own release. Raises InputError."""
+    section.only(*(field.name for detector in installed().detectors for field in fields(detector.settings)))
+    return {name: section.positive(name) for name in section}
+
+
+def table_settings(table: Table) -> dict[type[Detector], Any]:
+    """A setting that no detector knows is passed over; one that the table lacks keeps its default."""
+    stated = Section(f"table {table.name}", "detectors", table.notes.get("detectors", {}))
+    return {
+        each: replace(
+            each.settings, **{f.name: stated.positive(f.name) for f in fields(each.settings) if f.name in stated}
+        )
+        for each in installed().detectors
+    }
