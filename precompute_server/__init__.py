@@ -3,6 +3,6 @@
 Only the names in `__all__` are public. Every module that starts with an underscore is internal and may change.
 """
 
-from precompute_server._model.api import BuildSummary, build_table
+from precompute_server._model.api import build_table
 
-__all__ = ["BuildSummary", "build_table"]
+__all__ = ["build_table"]

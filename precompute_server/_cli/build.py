@@ -5,7 +5,7 @@ import json
 from pathlib import Path
 
 from edge_agent._cli.options import add_json
-from precompute_server import BuildSummary, build_table
+from precompute_server._model.api import build
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -15,9 +15,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    summaries: list[BuildSummary] = []
-    digest = build_table(arguments.model, arguments.output, on_built=summaries.append)
-    [(mechanisms, trajectories, size, computed, reused, error)] = summaries
+    digest, mechanisms, trajectories, size, computed, reused, error = build(arguments.model, arguments.output)
     if arguments.json:
         counts = {"bytes": size, "computed": computed, "reused": reused}
         print(json.dumps({"table": digest, **counts, "interpolation_error": error}))

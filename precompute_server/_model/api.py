@@ -1,7 +1,6 @@
 """From a model file to a table file."""
 
 import os
-from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
 
@@ -9,6 +8,7 @@ from firmware_bridge._errors import InputError
 
 
 class BuildSummary(NamedTuple):
+    table: str
     mechanisms: int
     trajectories: int
     bytes: int
@@ -19,13 +19,12 @@ class BuildSummary(NamedTuple):
     """The worst, in percent: `condition_pct` and `life_pct`."""
 
 
-def build_table(
-    model_path: str | os.PathLike[str],
-    table_path: str | os.PathLike[str],
-    *,
-    on_built: Callable[[BuildSummary], object] | None = None,
-) -> str:
+def build_table(model_path: str | os.PathLike[str], table_path: str | os.PathLike[str]) -> str:
     """Pre-compute a model's table, write it, and give its hash. It needs the `ground` extra. Raises InputError."""
+    return build(Path(model_path), Path(table_path)).table
+
+
+def build(model: Path, output: Path) -> BuildSummary:
     # Every command imports this module, before it has limited numpy's threads or can explain a missing extra.
     from edge_agent._store.files import write_atomically
     from edge_agent._table.file import from_bytes, to_bytes
@@ -33,7 +32,6 @@ def build_table(
     from precompute_server._model.cache import Cache, default_folder
     from precompute_server._model.reader import read_model
 
-    model, output = Path(model_path), Path(table_path)
     if "\0" in f"{model}{output}":
         raise InputError("a path holds a NUL character; remove it")
     if os.path.realpath(output) == os.path.realpath(model):
@@ -46,7 +44,5 @@ def build_table(
         write_atomically(output, data)
     except OSError as error:
         raise InputError(f"{output}: {error.strerror}; choose a place that can be written") from None
-    if on_built:
-        sizes = len(table.mechanisms), table.draw_count, len(data)
-        on_built(BuildSummary(*sizes, cache.computed, cache.reused, table.notes["accuracy"]))
-    return table.digest
+    sizes = len(table.mechanisms), table.draw_count, len(data)
+    return BuildSummary(table.digest, *sizes, cache.computed, cache.reused, table.notes["accuracy"])

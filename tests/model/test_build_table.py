@@ -13,11 +13,10 @@ MODEL = ROOT / "examples/electromigration.toml"
 
 
 def test_it_takes_text_or_paths_and_gives_the_hash_of_what_it_wrote(tmp_path):
-    table, summaries = tmp_path / "table.sqlite", []
+    table = tmp_path / "table.sqlite"
     digest = build_table(str(MODEL), str(table))
     assert digest == hashlib.sha256(table.read_bytes()).hexdigest() == load(table).digest
-    assert build_table(MODEL, tmp_path / "again.sqlite", on_built=summaries.append) == digest
-    assert [(summary.bytes, summary.computed) for summary in summaries] == [(table.stat().st_size, 0)]
+    assert build_table(MODEL, tmp_path / "again.sqlite") == digest
 
 
 @pytest.mark.parametrize(
