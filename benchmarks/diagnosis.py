@@ -8,7 +8,7 @@ import sys
 import time
 from collections import Counter
 
-from benchmarks.detection import fly, shipped_table
+from benchmarks.detection.scoring import fly, shipped_table
 from edge_agent._diagnosis.causes import table_diagnoser
 from edge_agent._prognostics.wear import WearState
 from precompute_server._simulation.scenario import Airframe, Fault

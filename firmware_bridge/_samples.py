@@ -17,6 +17,15 @@ Vector = tuple[float, float, float]
 MAX_MOTORS = 16
 
 
+class Rotor(NamedTuple):
+    """Where one rotor is, from the frame's centre. Only the proportions between rotors matter."""
+
+    forward: float
+    right: float
+    spin: float
+    """Seen from above: 1 anticlockwise, -1 clockwise, and 0 where a servo steers in place of the rotors' drag."""
+
+
 class Vehicle(NamedTuple):
     """All that is known about the vehicle so far. Sent before its other samples, and again whenever it changes."""
 
@@ -28,6 +37,12 @@ class Vehicle(NamedTuple):
     motors_mapped: bool = False
     """False while motor N is only presumed to be on output N."""
     battery_cells: int | None = None
+    rotors: tuple[Rotor | None, ...] = ()
+    """The frame's layout, by motor. None for a number that the frame skips; empty while the layout is unknown."""
+    idle: float | None = None
+    """The command at which the autopilot takes a motor's thrust to begin."""
+    thrust_expo: float | None = None
+    """The autopilot's thrust curve above idle, from 0 (a straight line) to 1 (a square)."""
 
 
 class Status(NamedTuple):

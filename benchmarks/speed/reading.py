@@ -5,7 +5,7 @@ import sys
 
 from pymavlink.dialects.v20 import ardupilotmega
 
-from benchmarks.detection import FLIGHTS
+from benchmarks.detection.logs import FLIGHTS
 from benchmarks.speed import Line, best_cpu_s, process_cpu_s
 from firmware_bridge._protocols.mavlink.framing import Framer
 from tests.support import command

@@ -4,14 +4,13 @@ from itertools import product
 import numpy as np
 import pytest
 
-from benchmarks.detection import fly
 from benchmarks.diagnosis import FAULTS, trial
 from edge_agent._diagnosis.causes import table_diagnoser
 from firmware_bridge import InputError
 from precompute_server._cli import main
 from precompute_server._simulation.scenario import Airframe, Fault, Flight
 from precompute_server._simulation.tlog import write_tlog
-from tests.support.flying import new_pipeline, outcome, warnings
+from tests.support.flying import fly, new_pipeline, outcome, warnings
 from tests.support.models import shipped_table, table_from
 from tests.support.simulated import simulated
 
@@ -56,7 +55,7 @@ def test_poor_telemetry_gives_ambiguity_and_wear_breaks_the_tie():
 
 
 def test_a_lasting_alarm_is_evidence_once():
-    short, long = (fly(simulated(Fault("bearing", 30, 2, 0.3), seconds=seconds)).warnings for seconds in (45, 120))
+    short, long = (fly(simulated(Fault("bearing", 30, 2, 0.3), seconds=seconds)) for seconds in (45, 120))
     assert len(long) == 1
     assert long[0]["diagnosis"]["causes"] == short[0]["diagnosis"]["causes"]
 

@@ -2,7 +2,7 @@ import json
 
 import pytest
 
-from benchmarks.detection import scaled_current
+from benchmarks.detection.recorded import scaled_current
 from edge_agent._cli import main
 from edge_agent._prognostics.history import Measurement
 from precompute_server._simulation.scenario import Fault

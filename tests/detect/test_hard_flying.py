@@ -4,10 +4,10 @@ import functools
 
 import pytest
 
-from benchmarks.detection import fly, scaled_command
+from benchmarks.detection.recorded import scaled_command
 from firmware_bridge._samples import Attitude, Escs, Imu, Motion, Outputs, Status, Vehicle
 from tests.support import shared
-from tests.support.flying import hover, new_pipeline
+from tests.support.flying import fly, hover, new_pipeline
 from tests.support.logs import read
 
 
@@ -30,20 +30,20 @@ def thinned(samples, hz):
 
 
 def test_a_small_thrust_loss_is_found_after_a_spell_of_hard_flying():
-    [warning] = fly(scaled_command(streams("aggressive_a", 160, Outputs), 150, 3, 1.055)).warnings
+    [warning] = fly(scaled_command(streams("aggressive_a", 160, Outputs), 150, 3, 1.055))
     assert (warning["component"], warning["kind"]) == ("propulsion.3", "thrust_loss")
     assert 150 < warning["t"] < 156
 
 
 def test_motors_idling_in_a_sharp_turn_have_not_stopped_though_no_command_says_why():
-    assert not fly(streams("aggressive_b", 100, Escs)).warnings
+    assert not fly(streams("aggressive_b", 100, Escs))
 
 
 @pytest.mark.parametrize(
     ("name", "hz", "kinds"), [("aggressive_b", 1, (Outputs,)), ("aggressive_a", 2, (Outputs, Imu, Attitude))]
 )
 def test_a_slow_stream_of_sharp_turns_is_no_fault(name, hz, kinds):
-    assert not fly(thinned(streams(name, 145, *kinds), hz)).warnings
+    assert not fly(thinned(streams(name, 145, *kinds), hz))
 
 
 def test_a_symptom_is_forgotten_when_its_stream_stops():

@@ -4,14 +4,14 @@ import random
 import pytest
 from pymavlink.dialects.v20 import ardupilotmega
 
-from benchmarks.detection import fly, scaled_current
+from benchmarks.detection.recorded import scaled_current
 from edge_agent._daemon.pilot import PilotTexts
 from edge_agent._pipeline.memory import Memory
 from firmware_bridge._options import BridgeOptions
 from firmware_bridge._protocols.mavlink.session import MavlinkSession
 from firmware_bridge._samples import EscReading, Escs, Motion, Outputs, Status, Text, Vehicle
 from precompute_server._simulation.scenario import Airframe, Fault
-from tests.support.flying import hover, new_pipeline, outcome, warnings
+from tests.support.flying import fly, hover, new_pipeline, outcome, warnings
 from tests.support.simulated import simulated
 
 
@@ -65,18 +65,18 @@ def test_a_stream_that_slows_in_flight_is_no_anomaly():
         counts[type(sample)] = count = counts.get(type(sample), 0) + 1
         return sample.t < 25 or isinstance(sample, Status | Vehicle) or count % 12 == 0
 
-    assert not fly(filter(kept, simulated())).warnings
+    assert not fly(filter(kept, simulated()))
 
 
 def test_a_fault_from_take_off_is_found_against_earlier_flights_and_cleared_after_repair():
     memory = Memory("test")
-    assert not fly(simulated(seed=1), memory).warnings
+    assert not fly(simulated(seed=1), memory)
     learnt = str(memory.baselines["propulsion.2"])
     assert named(fly(simulated(Fault("bearing", 0, 2, 0.3), seed=2), memory)) == [("propulsion.2", "warning")]
-    assert not fly(simulated(Fault("bearing", 0, 2, 0.3), seed=3), memory).warnings
+    assert not fly(simulated(Fault("bearing", 0, 2, 0.3), seed=3), memory)
     assert [alarm["component"] for alarm in memory.alarms.values() if alarm["severity"] != "info"] == ["propulsion.2"]
     assert str(memory.baselines["propulsion.2"]) == learnt
-    assert not fly(simulated(seed=1), memory).warnings
+    assert not fly(simulated(seed=1), memory)
     assert not [alarm for alarm in memory.alarms.values() if alarm["severity"] != "info"]
 
 
@@ -105,7 +105,7 @@ def test_a_bench_run_raises_nothing_and_teaches_nothing(reported):
             yield Escs(t, tuple(EscReading(rpm + step % 7) for rpm in (9000, 13000, 9500, 11000)))
 
     memory = Memory("test")
-    assert not fly(bench(), memory).warnings
+    assert not fly(bench(), memory)
     assert not any(values for notes in memory.baselines.values() for values in notes.values())
 
 
@@ -119,7 +119,7 @@ def test_missed_replies_raise_nothing():
         lost = isinstance(sample, Escs) and number % 11 == 0
         return sample._replace(motors=(None, *sample.motors[1:])) if lost else sample
 
-    assert not fly(patchy(*item) for item in enumerate(simulated())).warnings
+    assert not fly(patchy(*item) for item in enumerate(simulated()))
 
 
 def test_an_esc_hotter_than_its_load_explains():
@@ -129,7 +129,7 @@ def test_an_esc_hotter_than_its_load_explains():
         first = sample.motors[0]._replace(temperature_c=45 + sample.t / 2, faults=())
         return sample._replace(motors=(first, *sample.motors[1:]))
 
-    assert [(e["component"], e["kind"]) for e in fly(map(heated, hover(0, 70))).warnings] == [("esc.1", "esc_heat")]
+    assert [(e["component"], e["kind"]) for e in fly(map(heated, hover(0, 70)))] == [("esc.1", "esc_heat")]
 
 
 def test_checks_that_cannot_run_are_reported():
@@ -174,5 +174,5 @@ def test_a_gusty_day_is_not_judged_by_the_limits_of_a_still_one():
         return tuple(0.5 + 0.03 * math.sin(t / (1.1 + n) + n) + 0.08 * (n == 2 and 40 < t < 60) for n in range(4))
 
     memory = Memory("test")
-    assert not fly(commanded(lambda t: (0.5,) * 4, 20, hz=4), memory).warnings
-    assert not fly(commanded(gusty, 90, hz=4), memory).warnings
+    assert not fly(commanded(lambda t: (0.5,) * 4, 20, hz=4), memory)
+    assert not fly(commanded(gusty, 90, hz=4), memory)

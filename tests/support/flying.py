@@ -34,3 +34,12 @@ def outcome(pipeline, *streams):
 def warnings(events):
     """Our own warnings and worse."""
     return [e for e in events if e["state"] == "raised" and e["severity"] != "info" and e["component"] != "autopilot"]
+
+
+def fly(stream, memory=None):
+    """The warnings of one whole log."""
+    memory = memory or Memory("test")
+    pipeline = Pipeline(WearState(shipped_table(), memory.motor_count), memory, Config())
+    pipeline.feed(stream)
+    pipeline.finish("log_ended")
+    return warnings(outcome(pipeline)["event"])

@@ -1,0 +1,4 @@
+"""The detection scorecard: every labelled flight through the real pipeline, on default settings.
+
+python -m benchmarks.detection [--flights FOLDER] [SECTION...]
+"""

@@ -1,0 +1,40 @@
+import argparse
+from pathlib import Path
+
+from benchmarks.detection import false_alarms, recorded
+from benchmarks.detection.logs import FLIGHTS
+
+SECTIONS = {
+    section.__name__: section
+    for section in (
+        false_alarms.healthy,
+        false_alarms.simulator,
+        recorded.sitl,
+        recorded.thrust_lost_everywhere,
+        recorded.injected,
+        recorded.injected_everywhere,
+        recorded.crazypad,
+        recorded.crashes,
+    )
+}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks.detection")
+    parser.add_argument("sections", nargs="*", metavar="SECTION", help=f"default: all of {', '.join(SECTIONS)}")
+    parser.add_argument("--flights", type=Path, default=FLIGHTS, metavar="FOLDER")
+    arguments = parser.parse_args()
+    if unknown := set(arguments.sections) - SECTIONS.keys():
+        parser.error(f"there is no section {unknown.pop()}")
+    if not (arguments.flights / "sitl/labels.csv").exists():
+        print(f"Skipped: the labelled flights are not in {arguments.flights}.")
+        return
+    print("| Case | Rotorwatch | Autopilot | Target |\n|---|---|---|---|")
+    for name in arguments.sections or SECTIONS:
+        for line in SECTIONS[name](arguments.flights):
+            verdict = {True: "met", False: "**missed**", None: "none"}[line.met]
+            print(f"| {line.case} | {line.result} | {line.autopilot} | {verdict} |", flush=True)
+
+
+if __name__ == "__main__":
+    main()
