@@ -32,7 +32,7 @@ def trial(cause, seed, escs):
     alarms = fly(simulated(fault, seed=seed, seconds=60, escs=escs, airframe=Airframe(seed=100 + seed))).warnings
     if not alarms:
         return "no alarm", False
-    diagnosis = alarms[0]["diagnosis"]
+    diagnosis = alarms[0].to_dict()["diagnosis"]
     return diagnosis["causes"][0]["fault"] if diagnosis["motor"] in (None, motor) else "wrong arm", diagnosis[
         "ambiguous"
     ]

@@ -7,7 +7,7 @@ from typing import Any
 from edge_agent._detectors.registry import installed
 from edge_agent._prognostics.history import Entry, Measurement
 from edge_agent._prognostics.signals import RATINGS, Level, Segment
-from edge_agent._schema.messages import Event, Indicator
+from edge_agent._schema.messages import Event
 
 DEFAULT_MOTORS = 4
 
@@ -54,15 +54,12 @@ def flight_entries(flight: dict[str, Any]) -> list[Entry]:
         if seconds < 0 or any(name in RATINGS and level.mean <= 0 for name, level in levels.items()):
             raise ValueError("a duration or a rating is negative")
         entries.append(Segment(float(seconds), levels))
-    known = (item for item in flight["indicators"] if item["name"] in installed().indicators)
-    return entries + flight_measurements(map(Indicator.from_dict, known))
+    return entries + flight_measurements(flight["indicators"])
 
 
-def flight_measurements(indicators: Iterable[Indicator]) -> list[Entry]:
-    kept = (item for item in indicators if item.name in installed().indicators)
-    return [
-        Measurement(item.component, item.name, item.value, item.sd or 0.0) for item in kept if item.value is not None
-    ]
+def flight_measurements(indicators: Iterable[dict[str, Any]]) -> list[Entry]:
+    kept = (item for item in indicators if item["name"] in installed().indicators and item["value"] is not None)
+    return [Measurement(str(i["component"]), i["name"], float(i["value"]), float(i["sd"] or 0)) for i in kept]
 
 
 def segment_columns(segments: list[Segment]) -> dict[str, Any]:

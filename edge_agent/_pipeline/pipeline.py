@@ -229,7 +229,7 @@ class Pipeline:
     def _summarise(self, ended: str, indicators: Iterable[Indicator] = ()) -> None:
         if flight := self._flights.close(ended, indicators):
             self.publisher.messages.append(flight)
-            self._enter(flight_measurements(flight.indicators))
+            self._enter(flight_measurements(map(Indicator.to_dict, flight.indicators)))
 
     def _enter(self, entries: list[Entry]) -> None:
         self.suite.apply(self.tracker.enter(entries, self._trajectory))

@@ -101,7 +101,7 @@ def test_a_new_critical_event_goes_ahead_of_a_stuck_backlog():
 @pytest.mark.parametrize("order", [1, -1])
 def test_a_full_outbox_drops_routine_data_first_and_counts_it(order):
     messages = [event(f"{severity}{n}", severity, 1000) for severity in ("info", "warning") for n in range(8)][::order]
-    state, outbox, _, _ = set_up(*messages, event("fire", "critical", 1000), max_bytes=10_000)
+    state, outbox, _, _ = set_up(*messages, event("fire", "critical", 1000), max_bytes=11_000)
     assert [item.id for item in saved(state, outbox).fresh()] == ["fire", *(f"warning{n}" for n in range(8)[::order])]
     assert outbox.dropped == 8
 

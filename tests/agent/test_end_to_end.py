@@ -77,7 +77,7 @@ def test_a_power_cut_in_flight_loses_under_ten_seconds(tmp_path):
     for _ in range(2):
         restarted = Checkpointer(State(tmp_path), shipped_table(), Config(), live=True)
         assert 85 < restarted.pipeline.health().to_dict()["flight_hours"] * 3600 <= 95
-    [flight] = [message.payload for message in restarted.drain() if message.topic == "flight"]
+    [flight] = [message.to_dict() for message in restarted.drain() if message.topic == "flight"]
     assert flight["ended"] == "power_lost"
     assert flight["duration_s"] == pytest.approx(sum(flight["segments"]["seconds"]))
 

@@ -41,7 +41,7 @@ def flight(start, seconds, **conditions):
 
 
 def kinds(messages):
-    return [(m.payload["kind"], m.payload["state"]) for m in messages if m.payload.get("component") == "agent"]
+    return [(m.kind, m.state) for m in messages if m.topic == "event" and m.component == "agent"]
 
 
 def test_a_full_disk_stops_nothing_and_loses_nothing_once_there_is_room(tmp_path, monkeypatch):

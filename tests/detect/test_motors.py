@@ -5,6 +5,7 @@ import pytest
 from pymavlink.dialects.v20 import ardupilotmega
 
 from benchmarks.detection.recorded import scaled_current
+from edge_agent import Event
 from edge_agent._daemon.pilot import PilotTexts
 from edge_agent._pipeline.memory import Memory
 from firmware_bridge._options import BridgeOptions
@@ -16,7 +17,7 @@ from tests.support.simulated import simulated
 
 
 def named(run):
-    return [(event["component"], event["severity"]) for event in run.warnings]
+    return [(event["component"], event["severity"]) for event in run]
 
 
 def commanded(commands_at, seconds, hz=10, in_air=True):
@@ -42,14 +43,14 @@ def commanded(commands_at, seconds, hz=10, in_air=True):
 def test_one_fault_gives_one_alarm_on_its_arm(kind, size, escs, severity):
     run = fly(simulated(Fault(kind, 30, 5, size), escs=escs, airframe=Airframe(seed=3, motors=6)))
     assert named(run) == [("propulsion.5", severity)]
-    assert 30 < run.warnings[0]["t"] < 35
-    assert run.warnings[0]["evidence"]["series"]["t"][-1] == pytest.approx(run.warnings[0]["t"], abs=0.1)
+    assert 30 < run[0]["t"] < 35
+    assert run[0]["evidence"]["series"]["t"][-1] == pytest.approx(run[0]["t"], abs=0.1)
 
 
 def test_an_alarm_that_names_the_arm_replaces_one_for_vibration():
     memory = Memory("test")
     fly(simulated(Fault("propeller", 30, 2, 0.25)), memory)
-    assert [alarm["component"] for alarm in memory.alarms.values() if alarm["severity"] != "info"] == ["propulsion.2"]
+    assert [alarm.component for alarm in memory.alarms.values() if alarm.severity != "info"] == ["propulsion.2"]
 
 
 @pytest.mark.parametrize("hz", [1, 4, 50, 400])
@@ -74,16 +75,16 @@ def test_a_fault_from_take_off_is_found_against_earlier_flights_and_cleared_afte
     learnt = str(memory.baselines["propulsion.2"])
     assert named(fly(simulated(Fault("bearing", 0, 2, 0.3), seed=2), memory)) == [("propulsion.2", "warning")]
     assert not fly(simulated(Fault("bearing", 0, 2, 0.3), seed=3), memory)
-    assert [alarm["component"] for alarm in memory.alarms.values() if alarm["severity"] != "info"] == ["propulsion.2"]
+    assert [alarm.component for alarm in memory.alarms.values() if alarm.severity != "info"] == ["propulsion.2"]
     assert str(memory.baselines["propulsion.2"]) == learnt
     assert not fly(simulated(seed=1), memory)
-    assert not [alarm for alarm in memory.alarms.values() if alarm["severity"] != "info"]
+    assert not [alarm for alarm in memory.alarms.values() if alarm.severity != "info"]
 
 
 def test_slow_drift_is_not_absorbed():
     memory = Memory("test")
     flights = (fly(scaled_current(simulated(seconds=15), 0, 1, 1.012**number), memory) for number in range(25))
-    assert next(named(run) for run in flights if run.warnings) == [("propulsion.1", "warning")]
+    assert next(named(run) for run in flights if run) == [("propulsion.1", "warning")]
 
 
 def test_a_payload_shift_is_only_information():
@@ -111,7 +112,7 @@ def test_a_bench_run_raises_nothing_and_teaches_nothing(reported):
 
 def test_a_silent_esc_is_a_telemetry_fault_and_not_a_stall():
     run = fly(simulated(Fault("esc_dropout", 25, 2)))
-    assert [(event["component"], event["kind"]) for event in run.warnings] == [("esc.2", "esc_dropout")]
+    assert [(event["component"], event["kind"]) for event in run] == [("esc.2", "esc_dropout")]
 
 
 def test_missed_replies_raise_nothing():
@@ -149,15 +150,8 @@ def test_the_autopilots_warnings_are_passed_on_once_and_are_not_ours():
 def test_pilot_texts_are_spaced_put_critical_first_and_are_real_mavlink():
     pilot = PilotTexts()
     for number, severity in enumerate(["warning", "warning", "info", "critical"], 1):
-        pilot.hear(
-            {
-                "id": number,
-                "state": "raised",
-                "severity": severity,
-                "component": f"propulsion.{number}",
-                "kind": "motor_stopped",
-            }
-        )
+        what = {"kind": "motor_stopped", "component": f"propulsion.{number}", "message": "", "evidence": {}}
+        pilot.hear(Event(id=str(number), seq=number, time=None, t=0, state="raised", severity=severity, **what))
     sent = {t: text for t in range(40) if (text := pilot.due(t))}
     assert list(sent) == [0, 10, 20]
 
