@@ -11,6 +11,7 @@ from firmware_bridge._logs.onboard import Damage, FlightState, vector, within
 from firmware_bridge._normalise.airframe import Airframe, firmware_from_banner
 from firmware_bridge._normalise.clips import ClipCounter
 from firmware_bridge._normalise.escs import EscWatch
+from firmware_bridge._normalise.motor_census import MotorCensus
 from firmware_bridge._normalise.packs import PackWatch
 from firmware_bridge._options import MAX_OUTPUTS, BridgeOptions
 from firmware_bridge._samples import (
@@ -104,7 +105,8 @@ class _Survey:
         first_armed: bool | None = None
         settings: dict[str, float] = {}
         sources = set()
-        for record in records(path, {"PARM", "MSG", "EV", "ARM", *_ALTITUDE_SOURCES}, Damage()):
+        census = MotorCensus()
+        for record in records(path, {"PARM", "MSG", "EV", "ARM", "RCOU", *_ALTITUDE_SOURCES}, Damage()):
             name, fields = record.layout.name, record.fields
             if name == "PARM" and record.text not in self.airframe.parameters:
                 self.airframe.set_parameter(record.text, fields["Value"])
@@ -118,8 +120,13 @@ class _Survey:
                 first_armed = _armed(record) if first_armed is None else first_armed
                 if self.first_in_air is None:
                     self.first_in_air = _IN_AIR_BY_EVENT.get(fields["Id"])
+            elif name == "RCOU":
+                if not self.airframe.motor_outputs:
+                    census.add(_pulses_us(record))
             elif "Alt" in fields:
                 sources.add(name)
+        if not self.airframe.motor_outputs:
+            self.airframe.hint_motor_count(census.motor_count())
         self.altitude_source = next((name for name in _ALTITUDE_SOURCES if name in sources), None)
         # A log that is opened by arming often misses the arming itself.
         logs_disarmed = settings.get("LOG_DISARMED", int(settings.get("LOG_BITMASK", 0)) & _LOG_WHEN_DISARMED_BIT)
@@ -186,7 +193,7 @@ class _Translator:
         return ()
 
     def _outputs(self, t: float, record: Record) -> Sequence[Sample]:
-        values = {int(m[1]): value for name, value in record.fields.items() if (m := _OUTPUT_COLUMN.fullmatch(name))}
+        values = _pulses_us(record)
         self._raw_outputs.update(values)
         # With motors in several records, one sample for each set of them.
         if max(self.airframe.motor_outputs, default=0) not in values:
@@ -310,6 +317,11 @@ class _Translator:
             return None
         self._temperature_t[sensor] = t
         return degrees
+
+
+def _pulses_us(record: Record) -> dict[int, float]:
+    """By output number."""
+    return {int(m[1]): value for name, value in record.fields.items() if (m := _OUTPUT_COLUMN.fullmatch(name))}
 
 
 def _armed(record: Record) -> bool | None:

@@ -23,7 +23,7 @@ from firmware_bridge._samples import (
     Vehicle,
     Vibration,
 )
-from tests.support import logs
+from tests.support import logs, shared
 from tests.support.logs import only, read, real, real_samples
 from tests.support.models import shipped_table
 
@@ -146,6 +146,35 @@ def test_without_events_the_motors_show_arming(tmp_path):
     pulses = [[1000] * 4, [1200, 1000, 1000, 1000], [1100] * 4, [1000] * 4]
     rows = [("MSG", 0, b"Frame: QUAD"), *(("RCOU", n / 4, *pulse) for n, pulse in enumerate(pulses))]
     assert [s[:2] for s in only(Status, made(tmp_path, layouts, rows))] == [(0, False), (0.5, True), (0.75, False)]
+
+
+def unnamed_frame(tmp_path, motors, *, rests=True):
+    """Every other output of eight has a gimbal's servo or the throttle stick, but a tricopter's third is unused."""
+    rng = random.Random(4)
+    steps = [dict.fromkeys(motors, 1000)] * 10 + [dict.fromkeys(motors, 1070)] * 10 if rests else []
+    steps += [dict.fromkeys(motors, 1000) | {n: 1150} for n in motors for _ in range(20 * rests)]  # A motor test.
+    steps += [{n: rng.randint(1450, 1550) for n in motors} for _ in range(100)]
+    rows = []
+    for i, step in enumerate(steps):
+        others = {3: 1000, 5: rng.randint(1450, 1550), 6: step[1], 7: rng.randint(1450, 1550), 8: 1500}
+        rows.append(("RCOU", i / 10, *((others | step)[n] for n in range(1, 9))))
+    return made(tmp_path, {"RCOU": ("H" * 8, ",".join(f"Chan{n}" for n in range(1, 9)))}, rows)
+
+
+@pytest.mark.parametrize("motors", [(1, 2, 4), range(1, 5), range(1, 7), range(1, 9)])
+def test_the_outputs_show_the_motors_of_an_unnamed_frame(tmp_path, motors):
+    samples = unnamed_frame(tmp_path, motors)
+    assert samples[0].motor_count == len(motors)
+    assert len(only(Outputs, samples)) > 100
+
+
+def test_busy_outputs_that_never_rest_are_not_taken_for_motors(tmp_path):
+    assert unnamed_frame(tmp_path, range(1, 5), rests=False)[0].motor_count is None
+
+
+@pytest.mark.parametrize("name", ["erle-brain/APM_24.BIN", "erle-pxf/7-9-2014_1.BIN"])
+def test_real_unnamed_quads_beside_servos_and_on_the_bench(name):
+    assert {len(s.motors) for s in only(Outputs, read(shared(f"flights/field/{name}")))} == {4}
 
 
 def test_cells_and_severities(tmp_path):
