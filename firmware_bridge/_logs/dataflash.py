@@ -38,8 +38,6 @@ _IN_AIR_BY_EVENT: dict[float, bool] = {18: False, 28: True}
 _LOG_WHEN_DISARMED_BIT = 1 << 16  # Of LOG_BITMASK, before there was LOG_DISARMED.
 _SPINNING = 0.02  # Well under the 0.1 at which armed motors idle by default.
 
-_MOTORS_BY_FRAME = {"QUAD": 4, "HEXA": 6, "Y6": 6, "OCTA": 8, "OCTA_QUAD": 8, "OCTAQUAD": 8, "DECA": 10}
-_FRAME = re.compile(r"Frame: (\w+)")
 _OUTPUT_COLUMN = re.compile(r"(?:C|Ch|Chan)(\d\d?)")
 _ALTITUDE_SOURCES = ("CTUN", "POS", "BARO")  # Best first. A log uses one, since their datums differ.
 _MAX_INSTANCES = 16
@@ -114,8 +112,7 @@ class _Survey:
                     settings.setdefault(record.text, fields["Value"])
             elif name == "MSG":
                 self.airframe.firmware = self.airframe.firmware or firmware_from_banner(record.text)
-                if frame := _FRAME.match(record.text):
-                    self.airframe.hint_motor_count(_MOTORS_BY_FRAME.get(frame[1]))
+                self.airframe.hear(record.text)
             elif name in ("EV", "ARM"):
                 first_armed = _armed(record) if first_armed is None else first_armed
                 if self.first_in_air is None:
@@ -202,9 +199,10 @@ class _Translator:
         if outputs is None:
             return ()
         if self._guess_arming:
-            spinning = [(command or 0) > _SPINNING for command in outputs.motors]
+            spinning = sum((command or 0) > _SPINNING for command in outputs.motors)
             # A motor test turns one motor at a time.
-            self.state.armed = bool(self.state.in_air) or (any(spinning) if self.state.armed else all(spinning))
+            needed = 1 if self.state.armed else len(self.airframe.motor_outputs)
+            self.state.armed = bool(self.state.in_air) or spinning >= needed
         return [outputs]
 
     def _esc(self, t: float, record: Record) -> Sequence[Sample]:
@@ -226,7 +224,7 @@ class _Translator:
             return ()
         readings, self._round = self._round, {}
         motors = tuple(readings[output] if output in readings else self._escs.missing(t, output) for output in outputs)
-        return [*self.airframe.announce(t), Escs(t, motors)] if any(motors) else ()
+        return [*self.airframe.announce(t), Escs(t, self.airframe.numbered(motors))] if any(motors) else ()
 
     def _battery(self, t: float, record: Record) -> Sequence[Sample]:
         fields, instance = record.fields, _instance(record, "Inst", "Instance")

@@ -12,6 +12,7 @@ from firmware_bridge._logs.ulog_records import MAGIC, TEXT, Row, batches, rows
 from firmware_bridge._normalise.airframe import BANK, Airframe, firmware_from_number
 from firmware_bridge._normalise.clips import ClipCounter
 from firmware_bridge._normalise.escs import STALE, EscWatch
+from firmware_bridge._normalise.frames import MOTORS_BY_MAV_TYPE
 from firmware_bridge._normalise.packs import PackWatch
 from firmware_bridge._options import BridgeOptions
 from firmware_bridge._samples import (
@@ -30,7 +31,6 @@ from firmware_bridge._samples import (
 )
 
 _FORMAT_MESSAGE = re.compile(rb"F\w{3,60}:uint64_t timestamp;")
-_MOTORS_BY_TYPE: dict[float, int] = {2: 4, 13: 6, 14: 8, 15: 3, 29: 12, 35: 10}
 _ARMED_STATE = 2
 _FIRST_MOTOR_FUNCTION = 101
 _DRONECAN_RANGE = (0.0, 8191.0)
@@ -90,7 +90,7 @@ class _Survey:
     def _airframe(self, options: BridgeOptions) -> Airframe:
         airframe = Airframe(options, "px4")
         airframe.firmware = firmware_from_number(self._release)
-        airframe.hint_motor_count(_MOTORS_BY_TYPE.get(self.parameters["MAV_TYPE"]))
+        airframe.hint_motor_count(MOTORS_BY_MAV_TYPE.get(self.parameters["MAV_TYPE"]))
         for name, value in self.parameters.items():
             airframe.set_parameter(name, value)
         return airframe

@@ -1,11 +1,15 @@
-"""From the autopilot's parameters to the motor count, the wiring, the output range and the cell count."""
+"""From the autopilot's parameters to the frame, its wiring, the output range and the cell count."""
 
 import math
 import re
 from collections.abc import Collection, Mapping
+from typing import TypeVar
 
+from firmware_bridge._normalise import frames
 from firmware_bridge._options import MAX_OUTPUTS, BridgeOptions
 from firmware_bridge._samples import MAX_MOTORS, Autopilot, Outputs, Vehicle, VibrationMetric
+
+_Value = TypeVar("_Value")
 
 BANK = 16
 """Outputs are numbered through banks of 16: ArduPilot's 1-16 and 17-32, PX4's MAIN and AUX."""
@@ -13,18 +17,20 @@ BANK = 16
 _PWM_RANGE = (1000.0, 2000.0)
 _PX4_DSHOT_RANGE = (0.0, 1999.0)
 _SHORTEST_PULSE_US = 800  # No PWM ESC takes less, so a smaller output is a DShot value.
+_HIGHEST_IDLE = 0.5  # ArduPilot refuses to arm above 0.3.
 _PX4_BANKS = ("PWM_MAIN", "PWM_AUX")
 
 # ArduPilot's SERVOn_FUNCTION values for motors 1-16, and PX4's for motors 1-12.
 _ARDUPILOT_MOTORS = dict(zip((*range(33, 41), *range(82, 86), *range(160, 164)), range(1, 17), strict=True))
 _PX4_MOTORS = {100 + motor: motor for motor in range(1, 13)}
-_MOTORS_BY_FRAME_CLASS = {1: 4, 2: 6, 3: 8, 4: 8, 5: 6, 12: 12, 14: 10}
 _ARDUPILOT_DSHOT_TYPES = (4, 5, 6, 7)
 
 _USED = re.compile(
-    r"SERVO\d\d?_FUNCTION|FRAME_CLASS|MOT_PWM_(MIN|MAX|TYPE)|RC3_(MIN|MAX)|MOT_BAT_VOLT_MAX|ESC_TLM_MAV_OFS"
+    r"SERVO\d\d?_FUNCTION|FRAME(_CLASS|_TYPE)?|MOT_PWM_(MIN|MAX|TYPE)|RC3_(MIN|MAX)|MOT_BAT_VOLT_MAX|ESC_TLM_MAV_OFS"
     r"|BATT_OPTIONS|CA_ROTOR_COUNT|BAT1?_N_CELLS|PWM_((MAIN|AUX)_)?(FUNC|MIN|MAX|TIM)\d?\d?"
+    r"|MOT_SPIN_MIN|THR_MIN|MOT_THST_EXPO|THR_MDL_FAC|SYS_AUTOSTART|MOT_ORDERING|CA_ROTOR\d\d?_(PX|PY|KM)"
 )
+_FRAME_TEXT = re.compile(r"Frame: ([\w/]+)")
 _BANNER = re.compile(r"(?:Ardu(?:Copter|Plane)|APM:(?:Copter|Plane)) V(\d+\.\d+(?:\.\d+)?)")
 
 
@@ -50,10 +56,11 @@ class Airframe:
         self.measured_cells: int | None = None
         self.parameters: dict[str, float] = {}
         self.motor_outputs: tuple[int, ...] = ()
-        """The output, from 1, of each motor. Empty while the motor count is unknown."""
+        """The output, from 1, of each motor that there is. Empty while the motor count is unknown."""
         self.mapped = False
         self._options = options
         self._hinted_count: int | None = None
+        self._frame_name = ""
         self._esc_outputs: tuple[int, ...] = ()
         self._dshot_seen = False
         self._ranges: list[tuple[float, float]] = []
@@ -71,6 +78,12 @@ class Airframe:
             self._hinted_count = count
             self._derive()
 
+    def hear(self, text: str) -> None:
+        """Takes any message from the autopilot. ArduPilot names its frame in one."""
+        if (frame := _FRAME_TEXT.match(text)) and frame[1] != self._frame_name:
+            self._frame_name = frame[1]
+            self._derive()
+
     def hint_esc_outputs(self, outputs: Collection[int]) -> None:
         """The outputs that have an ESC reporting: without parameters, the best guess at where the motors are."""
         if len(outputs) != len(self._esc_outputs):
@@ -80,7 +93,9 @@ class Airframe:
     def announce(self, t: float) -> list[Vehicle]:
         """A Vehicle sample if anything has changed since the last one."""
         count = len(self.motor_outputs) or None
-        vehicle = Vehicle(0.0, self.autopilot, self.firmware, count, self.mapped, self._cells())
+        vehicle = Vehicle(
+            0.0, self.autopilot, self.firmware, count, self.mapped, self._cells(), self._rotors, *self._curve
+        )
         if vehicle == self._announced:
             return []
         self._announced = vehicle
@@ -93,7 +108,14 @@ class Airframe:
             self._dshot_seen = True
             self._derive()
         motors = tuple(map(_command, values, self._ranges))
-        return Outputs(t, motors) if motors.count(None) < len(motors) else None
+        return Outputs(t, self.numbered(motors)) if motors.count(None) < len(motors) else None
+
+    def numbered(self, values: tuple[_Value, ...]) -> tuple[_Value | None, ...]:
+        """Spreads a value for each of `motor_outputs` over the motor numbers, with None for one that is skipped."""
+        if len(values) >= len(self._rotors):
+            return values
+        remaining = iter(values)
+        return tuple(None if rotor is None else next(remaining) for rotor in self._rotors)
 
     def older_than(self, major: int, minor: int) -> bool:
         """False while the firmware is unknown."""
@@ -109,11 +131,17 @@ class Airframe:
         """What a live link should still ask for. The list grows as answers show where to look."""
         if self.autopilot == "ardupilot":
             names = ["FRAME_CLASS", "MOT_PWM_TYPE", "MOT_PWM_MIN", "MOT_PWM_MAX", "MOT_BAT_VOLT_MAX", "BATT_OPTIONS"]
-            names.append("ESC_TLM_MAV_OFS")
+            names += ["ESC_TLM_MAV_OFS", "FRAME_TYPE", "MOT_SPIN_MIN", "MOT_THST_EXPO"]
+            if "FRAME_CLASS" not in self.parameters:
+                names += ["FRAME", "THR_MIN"]
             if not self.parameters.get("MOT_PWM_MAX"):
                 names += ["RC3_MIN", "RC3_MAX"]
         elif self.autopilot == "px4":
-            names = ["CA_ROTOR_COUNT", "BAT1_N_CELLS"]
+            names = ["CA_ROTOR_COUNT", "BAT1_N_CELLS", "THR_MDL_FAC"]
+            allocated = self.parameters.get("CA_ROTOR_COUNT")
+            names += (
+                frames.px4_rotor_parameters(len(self.motor_outputs)) if allocated else ["SYS_AUTOSTART", "MOT_ORDERING"]
+            )
             for output in self.motor_outputs if self.mapped else ():
                 bank, pin = _px4_pin(output)
                 names += [f"{bank}_MIN{pin}", f"{bank}_MAX{pin}", *(f"{bank}_TIM{timer}" for timer in range(4))]
@@ -126,7 +154,9 @@ class Airframe:
     def _derive(self) -> None:
         wiring = self._wiring()
         count = self._count(wiring)
-        motors = range(1, count + 1)
+        self._rotors = frames.layout(self.autopilot, self.parameters, self._frame_name, count)
+        self._curve = self._thrust_curve()
+        motors = [n for n, rotor in enumerate(self._rotors, 1) if rotor] or range(1, count + 1)
         self.mapped = bool(self._options.motor_outputs) or (count > 0 and all(motor in wiring for motor in motors))
         if self._options.motor_outputs:
             self.motor_outputs = self._options.motor_outputs
@@ -149,7 +179,7 @@ class Airframe:
         candidates = (
             self._options.motor_count,
             len(self._options.motor_outputs or ()),
-            _MOTORS_BY_FRAME_CLASS.get(int(self.parameters.get("FRAME_CLASS", 0))),
+            frames.class_motor_count(self.parameters, self._frame_name),
             int(self.parameters.get("CA_ROTOR_COUNT", 0)),
             self._hinted_count,
             len(wiring),
@@ -172,6 +202,15 @@ class Airframe:
             pairs = [("MOT_PWM_MIN", "MOT_PWM_MAX"), ("RC3_MIN", "RC3_MAX")]
         ranges = ((self.parameters.get(low, 0.0), self.parameters.get(high, 0.0)) for low, high in pairs)
         return next(((low, high) for low, high in ranges if 0 < low < high), _PWM_RANGE)
+
+    def _thrust_curve(self) -> tuple[float | None, float | None]:
+        """The idle command and the expo."""
+        known = self.parameters
+        if self.autopilot == "px4":
+            idle, expo = 0.0, known.get("THR_MDL_FAC")  # Its output range begins at idle.
+        else:
+            idle, expo = known.get("MOT_SPIN_MIN", known.get("THR_MIN", math.nan) / 1000), known.get("MOT_THST_EXPO")
+        return idle if 0 <= idle < _HIGHEST_IDLE else None, None if expo is None else min(max(expo, 0.0), 1.0)
 
     def _cells(self) -> int | None:
         stated = self.parameters.get("BAT1_N_CELLS") or self.parameters.get("BAT_N_CELLS")

@@ -98,7 +98,8 @@ def test_betaflight_replies_read_in_physical_units():
     battery = msp(130, pack("<BHBHhBH", 6, 1300, 248, 310, 1250, 0, 2481) + b"later fields")
     assert last(session, s.Battery, battery) == s.Battery(1.0, 0, 24.81, 12.5, consumed_mah=310)
     vehicle = last(session, s.Vehicle, msp(3, b"\4\5\1"), msp(131, config(1)))
-    assert vehicle == s.Vehicle(1.0, "betaflight", "4.5.1", 4, True, 6)
+    assert vehicle._replace(rotors=()) == s.Vehicle(1.0, "betaflight", "4.5.1", 4, True, 6)
+    assert vehicle.rotors[0] == pytest.approx((-0.707, 0.707, -1), abs=1e-3)
     assert last(session, s.Outputs, msp(104, pack("<4H8x", 1000, 1250, 1500, 2000))).motors == (0, 0.25, 0.5, 1)
     assert [last(session, s.Status, msp(101, status(modes))).armed for modes in (2, 3)] == [False, True]
 

@@ -63,7 +63,7 @@ def test_other_senders_change_neither_identity_nor_arming():
         heartbeat(ARDUPILOT, 26, False, sender=(1, 154)),
     ]
     samples = translate(*others, heartbeat(PX4, 13), *others, heartbeat(armed=False, sender=(2, 1)))
-    assert samples == [s.Vehicle(0.3, "px4", None, 6), s.Status(0.3, True)]
+    assert samples == [s.Vehicle(0.3, "px4", None, 6, idle=0), s.Status(0.3, True)]
 
 
 def test_motors_on_shuffled_high_outputs_come_in_motor_order():

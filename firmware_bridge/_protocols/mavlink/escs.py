@@ -109,4 +109,4 @@ class EscRounds:
     def _finish(self, t: float, slots: tuple[int, ...]) -> list[Sample]:
         readings, self._round = self._round, {}
         motors = tuple([readings[slot] if slot in readings else self._watch.missing(t, slot) for slot in slots])
-        return [Escs(t, motors)] if any(motors) else []
+        return [Escs(t, self._airframe.numbered(motors))] if any(motors) else []

@@ -4,6 +4,7 @@ import struct
 from collections.abc import Callable, Sequence
 
 from firmware_bridge._normalise.airframe import BANK, Airframe, firmware_from_banner, firmware_from_number
+from firmware_bridge._normalise.frames import MOTORS_BY_MAV_TYPE
 from firmware_bridge._normalise.preference import Preference
 from firmware_bridge._options import BridgeOptions
 from firmware_bridge._protocols.mavlink import messages as m
@@ -20,7 +21,6 @@ LATEST_UNIX_S = 4.1e9
 _AUTOPILOTS: dict[int, Autopilot] = {3: "ardupilot", 12: "px4"}
 _NOT_AN_AUTOPILOT = 8
 _VEHICLE_TYPES = {*range(5), *range(7, 18), *range(19, 26), 28, 29, 35, 43}
-_MOTORS_BY_TYPE = {2: 4, 13: 6, 14: 8, 15: 3, 29: 12, 35: 10}
 _ARMED = 128
 _IN_AIR = {1: False, 2: True, 3: True, 4: True}
 _LANDED_STATE_LIFE_S = 10.0
@@ -100,8 +100,8 @@ class Translator:
 
     def _heartbeat(self, t: float, _: int, fields: m.Fields) -> Sequence[Sample]:
         vehicle_type, _autopilot, mode = fields
-        if vehicle_type in _MOTORS_BY_TYPE:
-            self.airframe.hint_motor_count(_MOTORS_BY_TYPE[vehicle_type])
+        if vehicle_type in MOTORS_BY_MAV_TYPE:
+            self.airframe.hint_motor_count(MOTORS_BY_MAV_TYPE[vehicle_type])
         if t - self._landed_state_t > _LANDED_STATE_LIFE_S:
             self._in_air = None
         self._armed = bool(mode & _ARMED)
@@ -133,6 +133,7 @@ class Translator:
         texts = self._texts.add(t, fields)
         for text in texts:
             self.airframe.firmware = firmware_from_banner(text.text) or self.airframe.firmware
+            self.airframe.hear(text.text)
         return [*self.airframe.announce(t), *texts]
 
     def _servo_outputs(self, t: float, _: int, fields: m.Fields) -> Sequence[Sample]:
