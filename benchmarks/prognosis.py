@@ -55,7 +55,8 @@ def particle_filter(table: Table, course: DegradationPath, stops: Floats) -> lis
     states = ["start", "exponent", "rate", "exposure", "wander"]
     members = {"inputs": [], "states": states, "outputs": ["value"], "events": [], "is_vectorized": True}
     model = type("Wear", (progpy.PrognosticsModel,), members | {"next_state": next_state, "output": output})()
-    prior = zip(mechanism.start, mechanism.exponent, np.exp(mechanism.log_rate / mechanism.exponent), strict=True)
+    rates = np.exp(mechanism.log_rate / mechanism.exponent + mechanism.scatter)
+    prior = zip(mechanism.start, mechanism.exponent, rates, strict=True)
     particles = [dict(zip(states, (*draw, 0.0, 0.0), strict=True)) for draw in prior][:PARTICLES]
     # As in matching, no reading counts as better than 0.2 % of the way to failure.
     noise = np.hypot(note["reading_sd"], 0.002 * span(mechanism) * note["value_unit"])

@@ -70,5 +70,5 @@ def _lines(update: TableUpdate, written: str | None) -> list[str]:
 def _report_lines(report: dict[str, Any]) -> list[str]:
     counts = "{parts} parts: {failures} failed, {censored} censored; {measurements} measurements".format(**report)
     scatter = "scatter {p50:.2f} ({p05:.2f} to {p95:.2f})".format(**report["scatter"])
-    sampling = "R-hat {r_hat:.3f}, ESS {ess}".format(**report) if report["r_hat"] else "not sampled"
+    sampling = "R-hat {r_hat:.3f}, ESS {ess}".format(**report)
     return [report["sentence"], f"  {counts}; {scatter}; {sampling}"]

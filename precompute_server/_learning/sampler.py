@@ -1,59 +1,130 @@
-"""Seeded MCMC that says whether it converged."""
+"""Seeded MCMC that says whether it converged, and how probable the data were.
+
+A Student's t is fitted to the posterior by tempered importance sampling, and separate Metropolis chains take their
+proposals from it. So a whole run is evaluated in a few calls, and the mean of the importance weights is the evidence.
+The chains judge convergence. The draws weigh every proposal, rejected ones too, which is more exact than their states.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
+from scipy import optimize, special, stats
 
 from edge_agent._table.records import Floats
 
+CHAINS = 8
 MAX_R_HAT = 1.02
 MIN_ESS = 400.0
-MAX_STEPS = 6400
-_FIRST_STEPS = 400
+MAX_STEPS = 8192
+_FIRST_STEPS = 256
+_WARM_UP = 1 / 8
+_DRAWS = 8192
+_BATCH = 2048
+_FREEDOM = 5  # The proposal must have heavier tails than the posterior, or chains stick there.
+_FEWEST_POINTS = 100.0  # The effective number from which a proposal is fitted.
+_MOST_TEMPERINGS = 30
 
 
-class Chain(NamedTuple):
+class Convergence(NamedTuple):
+    """The worst split R-hat and effective sample size."""
+
+    r_hat: float
+    ess: float
+
+    @property
+    def reached(self) -> bool:
+        return self.r_hat <= MAX_R_HAT and self.ess >= MIN_ESS
+
+
+class Sample(NamedTuple):
     draws: Floats
-    """[draw, parameter], without the warm-up."""
-    r_hat: Floats
-    ess: Floats
-    converged: bool
+    """[draw, coordinate], equally weighted, in order of the first coordinate."""
+    log_evidence: float
+    """The log of the integral of the density."""
+    convergence: Convergence
 
 
 def sample(
-    log_probability: Callable[[Floats], Floats], start: Floats, seed: int = 0, max_steps: int = MAX_STEPS
-) -> Chain:
-    """`start` is [walker, parameter]: 32 scattered walkers will do. `log_probability` takes many rows at once.
+    log_density: Callable[[Floats], Floats], centre: Floats, spread: Floats, max_steps: int = MAX_STEPS
+) -> Sample:
+    """`log_density` takes many rows at once. `centre` and `spread` say roughly where each coordinate may lie.
 
-    The run doubles until it has converged or reached `max_steps`. Its first quarter is warm-up.
+    The run doubles, with a better proposal each time, until it has converged or reached `max_steps`.
     """
-    import emcee  # It brings in scipy.stats, which `fit` would wait for though it needs only `diagnose`.
-
-    moves = [(emcee.moves.DEMove(), 0.9), (emcee.moves.StretchMove(), 0.1)]
-    sampler = emcee.EnsembleSampler(*start.shape, log_probability, moves=moves, vectorize=True)
-    state = emcee.State(start, random_state=np.random.RandomState(seed).get_state())
-    steps = min(_FIRST_STEPS, max_steps)
+    chance = np.random.default_rng(0)
+    shape, steps, temperings = np.diag(spread**2), min(_FIRST_STEPS, max_steps), 0
     while True:
-        state = sampler.run_mcmc(state, steps - sampler.iteration, skip_initial_state_check=True)
-        walks = sampler.get_chain(discard=steps // 4)
-        r_hat, ess = diagnose(walks)
-        converged = bool((r_hat <= MAX_R_HAT).all() and (ess >= MIN_ESS).all())
-        if converged or steps >= max_steps:
-            return Chain(walks.reshape(-1, start.shape[1]), r_hat, ess, converged)
-        steps = min(2 * steps, max_steps)
+        points, log_proposal = _propose(centre, shape, steps * CHAINS, chance)
+        logs = np.concatenate([log_density(points[at : at + _BATCH]) for at in range(0, len(points), _BATCH)])
+        logs = np.maximum(logs - log_proposal, -1e300)
+        power = _tempering(logs)
+        weights, temperings = special.softmax(power * logs), temperings + (power < 1)
+        if power == 1 or temperings >= _MOST_TEMPERINGS:
+            convergence = diagnose(points[_metropolis(logs.reshape(steps, CHAINS), chance)[int(steps * _WARM_UP) :]])
+            if convergence.reached or steps >= max_steps:
+                picks = quantile_rows(points[:, 0], (np.arange(_DRAWS) + 0.5) / _DRAWS, special.softmax(logs))
+                return Sample(points[picks], float(special.logsumexp(logs, b=1 / len(logs))), convergence)
+            steps = min(2 * steps, max_steps)
+        centre = weights @ points
+        shape = (points - centre).T * weights @ (points - centre) + shape * 1e-6
 
 
-def diagnose(walks: Floats) -> tuple[Floats, Floats]:
-    """Split R-hat and effective sample size of [step, walker, parameter]. Walkers that never move fail both."""
-    half = len(walks) // 2
-    halves = np.concatenate([walks[:half], walks[half : 2 * half]], axis=1)
+def quantile_rows(values: Floats, shares: Floats, weights: Floats | None = None) -> NDArray[np.intp]:
+    """The index of the value at each of these quantiles."""
+    order = np.argsort(values, kind="stable")
+    totals = np.cumsum(np.ones(len(order)) if weights is None else weights[order])
+    return np.asarray(order[np.searchsorted(totals, shares * totals[-1])])
+
+
+def effective_count(log_weights: Floats) -> float:
+    """Kish's: how many equally weighted draws these are worth."""
+    return float(1 / np.sum(special.softmax(log_weights) ** 2))
+
+
+def diagnose(chains: Floats) -> Convergence:
+    """Of [step, chain, coordinate]. Chains that never move fail."""
+    half = len(chains) // 2
+    halves = np.concatenate([chains[:half], chains[half : 2 * half]], axis=1)
     within = np.maximum(halves.var(axis=0, ddof=1).mean(axis=0), 1e-300)
     pooled = within * (half - 1) / half + halves.mean(axis=0).var(axis=0, ddof=1)
     spectrum = np.fft.rfft(halves - halves.mean(axis=0), 2 * half, axis=0)
     covariance = np.fft.irfft(np.abs(spectrum) ** 2, axis=0)[:half].mean(axis=1) / half
     correlation = 1 - (within - covariance) / pooled
     # Geyer's rule: add pairs of lags for as long as they stay positive.
-    pairs = correlation[: half - half % 2].reshape(-1, 2, walks.shape[2]).sum(axis=1)
+    pairs = correlation[: half - half % 2].reshape(-1, 2, chains.shape[2]).sum(axis=1)
     time = 2 * (pairs * np.cumprod(pairs > 0, axis=0)).sum(axis=0) - 1
-    return np.sqrt(np.minimum(pooled, within * 1e12) / within), half * halves.shape[1] / np.maximum(time, 1)
+    r_hat = np.sqrt(np.minimum(pooled, within * 1e12) / within)
+    return Convergence(float(r_hat.max()), half * halves.shape[1] / max(float(time.max()), 1))
+
+
+def _propose(centre: Floats, shape: Floats, count: int, chance: np.random.Generator) -> tuple[Floats, Floats]:
+    """Sobol points of a Student's t, in random order, and its log density at each."""
+    size, root = len(centre), np.linalg.cholesky(shape)
+    sobol = stats.qmc.Sobol(size + 1, rng=chance).random_base2((count - 1).bit_length())
+    uniform = np.maximum(chance.permutation(sobol)[:count], 1e-12)
+    offsets = special.ndtri(uniform[:, :size]) / np.sqrt(special.chdtri(_FREEDOM, uniform[:, size:]) / _FREEDOM)
+    logs = stats.multivariate_t.logpdf(offsets, np.zeros(size), df=_FREEDOM) - np.log(np.diag(root)).sum()
+    return centre + offsets @ root.T, logs
+
+
+def _tempering(logs: Floats) -> float:
+    """The highest power of the weights, up to 1, that leaves enough points to fit the next proposal to."""
+    enough = min(_FEWEST_POINTS, len(logs) / 8)
+
+    def surplus(log_power: float) -> float:
+        return effective_count(np.exp(log_power) * logs) - enough
+
+    if surplus(0) >= 0:
+        return 1.0
+    return float(np.exp(optimize.brentq(surplus, -40, 0, xtol=0.05) if surplus(-40) > 0 else -40))
+
+
+def _metropolis(logs: Floats, chance: np.random.Generator) -> NDArray[np.intp]:
+    """[step, chain]: the proposal at which each chain stands, as an index into the flattened log weights."""
+    states = np.arange(logs.size).reshape(logs.shape)
+    bids = logs + chance.exponential(size=logs.shape)
+    for step in range(1, len(logs)):
+        states[step] = np.where(bids[step] > logs.take(states[step - 1]), states[step], states[step - 1])
+    return states

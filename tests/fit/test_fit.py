@@ -9,12 +9,14 @@ from scipy import stats
 
 from edge_agent._table.file import load
 from precompute_server._cli import main
+from precompute_server._learning import sampler
 from precompute_server._learning.degradation import fitting
 from precompute_server._learning.degradation.fitting import fit_paths
 from precompute_server._learning.degradation.likelihood import FormFit, PathModel
 from precompute_server._learning.degradation.paths import DegradationPath, read_paths
-from precompute_server._learning.degradation.tables import predict_life
-from precompute_server._learning.population import sample_population
+from precompute_server._learning.degradation.prior import VaguePrior
+from precompute_server._learning.degradation.tables import draw_units, predict_life
+from precompute_server._learning.population import infer
 from tests.support import run, shared
 
 # The value at each share of life. The threshold is the value at 1.
@@ -59,29 +61,56 @@ def test_each_form_and_direction_is_found_and_predicts_new_units(form, rising):
     assert np.median(high - low) < 0.25
 
 
+def posterior_of(units, precision):
+    """Each unit was measured directly, with this precision."""
+    precisions = np.tile(np.eye(2) * precision, (len(units), 1, 1))
+    fit = FormFit(PathModel("exponential", 1, 1), 0, 0, 0, units, precisions, np.zeros_like(units), np.ones(2))
+    return infer(fit.log_likelihood, VaguePrior(fit))
+
+
+@pytest.fixture
+def long_chains(monkeypatch):
+    monkeypatch.setattr(sampler, "MIN_ESS", 8000)
+
+
+@pytest.mark.usefixtures("long_chains")
 def test_the_sampler_matches_the_conjugate_posterior():
-    chance = np.random.default_rng(0)
-    units = chance.normal([1, -2], [0.5, 2], (12, 2))
-    exact = np.tile(np.eye(2) * 1e9, (12, 1, 1))
-    form_fit = FormFit(PathModel("exponential", 1, 1), 0, 0, 0, units, exact, units * 1e9, np.ones(2))
-    posterior = sample_population(form_fit, 1000, chance)
+    units = np.random.default_rng(0).normal([1, -2], [0.5, 2], (12, 2))
+    posterior = posterior_of(units, 1e9)
+    draws = posterior.draws
     # Inverse Wishart with 3 + 11 degrees of freedom, whose mean is its scale over 14 - 3.
-    covariance = (posterior.prior_scale + 11 * np.cov(units.T)) / 11
-    assert posterior.covariances.mean(axis=(0, 1)) == pytest.approx(covariance, rel=0.03, abs=0.02)
-    assert posterior.means.var(axis=(0, 1)) == pytest.approx(np.diag(covariance) / 12, rel=0.06)
-    assert posterior.new_units(8192, chance).var(axis=0) == pytest.approx(np.diag(covariance) * 13 / 12, rel=0.04)
+    covariance = (posterior.prior.scale + 11 * np.cov(units.T)) / 11
+    assert (draws.root @ draws.root.mT).mean(axis=0) == pytest.approx(covariance, rel=0.03, abs=0.02)
+    assert draws.mean.var(axis=0) == pytest.approx(np.diag(covariance) / 12, rel=0.06)
+    assert draw_units(draws, 8192).parameters.var(axis=0) == pytest.approx(np.diag(covariance) * 13 / 12, rel=0.04)
 
 
+@pytest.mark.usefixtures("long_chains")
+def test_a_typical_unit_or_an_odd_one_left_out_gives_the_conjugate_posterior_of_the_rest():
+    units = np.vstack([[1, -2], [6, 9], np.random.default_rng(0).normal([1, -2], [0.5, 2], (10, 2))])
+    posterior = posterior_of(units, 1e9)
+    for index, (draws, weights) in enumerate(posterior.without([[0], [1]])):
+        rest, new = np.delete(units, index, axis=0), draw_units(draws, 8192, weights).parameters
+        variance = np.diag(posterior.prior.scale + 10 * np.cov(rest.T)) / 10 * 12 / 11
+        assert new.mean(axis=0) == pytest.approx(rest.mean(axis=0), abs=0.05)
+        assert new.var(axis=0) == pytest.approx(variance, rel=0.06)
+
+
+@pytest.mark.usefixtures("long_chains")
 def test_the_sampler_matches_importance_sampling_when_units_are_measured_roughly():
     chance = np.random.default_rng(1)
     units = chance.normal(0, [1.1, 2], (8, 2))
-    form_fit = FormFit(PathModel("exponential", 1, 1), 0, 0, 0, units, np.tile(np.eye(2), (8, 1, 1)), units, np.ones(2))
-    posterior = sample_population(form_fit, 1000, chance)
-    prior = stats.invwishart(3, posterior.prior_scale).rvs(100_000, chance)
+    posterior = posterior_of(units, 1)
+    prior = stats.invwishart(3, posterior.prior.scale).rvs(100_000, chance)
     total = prior + np.eye(2)
     weights = np.exp(-3.5 * (np.linalg.slogdet(total)[1] + np.sum(np.linalg.inv(total) * np.cov(units.T), axis=(1, 2))))
     expected = np.average(np.log(np.diagonal(prior, axis1=1, axis2=2)) / 2, axis=0, weights=weights)
-    assert np.log(posterior.part_to_part_sd).mean(axis=(0, 1)) == pytest.approx(expected, abs=0.04)
+    assert np.log(posterior.draws.scatter).mean(axis=0) == pytest.approx(expected, abs=0.04)
+
+
+def test_a_population_is_found_when_every_unit_fits_its_readings_exactly():
+    courses, _ = simulate(LAWS["exponential", True], 5, 26, np.linspace(0, 150, 3), 0.05)
+    assert fit_paths(courses, np.exp(2) - 4).posterior.convergence.reached
 
 
 @functools.cache
@@ -124,7 +153,7 @@ def test_the_command_predicts_on_the_files_clock_and_writes_a_table_that_runs(tm
 
 
 def test_an_unconverged_fit_is_never_used(tmp_path, monkeypatch, capsys):
-    monkeypatch.setattr(fitting, "_STEPS", (8,))
+    monkeypatch.setattr(fitting, "MAX_STEPS", 8)
     history = write(tmp_path / "h.csv", simulate(SQUARE, 4, 6)[0])
     assert main(["fit", history, "--threshold", "3", "-o", str(tmp_path / "t.sqlite")]) == 2
     assert "did not converge" in capsys.readouterr().err

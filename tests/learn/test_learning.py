@@ -4,13 +4,18 @@ import pickle
 
 import numpy as np
 import pytest
+from scipy import special, stats
 
 from edge_agent._prognostics.history import Measurement, Service
 from edge_agent._prognostics.signals import Segment
 from firmware_bridge._errors import InputError
 from precompute_server._fleet.history import History, LogbookRecord
+from precompute_server._learning.fleet.likelihood import OFFSET, SPEED_STEP, SPEEDS, NominalWear
 from precompute_server._learning.fleet.lives import lives_by_component
+from precompute_server._learning.fleet.marginal import LifeLikelihood
+from precompute_server._learning.fleet.prior import TablePrior
 from precompute_server._learning.fleet.update import learn
+from precompute_server._learning.population import infer
 from precompute_server._parallel import workers
 from precompute_server._simulation.ageing import Habits, Truth
 from tests.learn.recovery import CASES, MODEL, fleet
@@ -118,6 +123,30 @@ def test_the_frame_case_reports_both_explanations():
     assert "inspections are off" in report["sentence"]
     assert "parameters are wrong" in report["sentence"]
     assert update.table is None
+
+
+@pytest.mark.parametrize("effect", ["", OFFSET])
+def test_the_posterior_and_the_evidence_match_quadrature(effect):
+    table = table_from(MODEL)
+    lives = lives_by_component(fleet(Truth(rate=1.5, offset=0.03), vehicles=2, flights=30), table)["rotor"]
+    wear = NominalWear(table.mechanisms[0], {factor.name: factor for factor in table.factors}, lives)
+    prior = TablePrior(wear, effect)
+    posterior = infer(LifeLikelihood(wear, np.full(len(lives), 1e-5), effect), prior)
+
+    axes = [np.linspace(-0.5, 1.5, 60), np.linspace(-3.5, 0.3, 40), np.linspace(-0.02, 0.08, 41)][: 2 + bool(effect)]
+    points = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, len(axes))
+    speeds = stats.norm.pdf(SPEEDS[:, None, None], axes[0][:, None], np.exp(axes[1])).reshape(len(SPEEDS), -1)
+    exact = wear.speed_table(effect, axes[2] if effect else None)
+    failed = np.array([[life.failed] for life in lives])
+    chances = np.where(failed, exact.broke + 1e-5 * exact.survived, exact.survived) @ speeds * SPEED_STEP
+    logs = (np.log(chances + 1e-300) + exact.scale[..., None]).sum(axis=1).T.ravel() + prior.at(points)[1]
+    weights, cell = special.softmax(logs), np.prod([axis[1] - axis[0] for axis in axes])
+    mean, sd = weights @ points, np.sqrt(np.diag(np.cov(points.T, aweights=weights)))
+
+    draws = np.hstack([posterior.draws.mean, np.log(posterior.draws.scatter), posterior.draws.effects])
+    assert (draws.mean(axis=0) - mean) / sd == pytest.approx(0, abs=0.12)
+    assert draws.std(axis=0) == pytest.approx(sd, rel=0.1)
+    assert posterior.log_evidence == pytest.approx(special.logsumexp(logs, b=cell), abs=0.12)
 
 
 def test_an_unconverged_fit_is_not_shipped():

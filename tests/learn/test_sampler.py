@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from scipy import signal, stats
+from scipy import signal, special, stats
 
 from precompute_server._learning.sampler import diagnose, sample
 
@@ -12,20 +12,22 @@ def test_it_matches_the_conjugate_posterior_of_a_failure_rate():
         log_rate = points[:, 0]
         return shape * log_rate - rate * np.exp(log_rate) + failures * log_rate - hours * np.exp(log_rate)
 
-    chain = sample(log_posterior, np.random.default_rng(0).normal(-4, 0.5, (32, 1)))
+    chain = sample(log_posterior, np.array([0.0]), np.array([3.0]))
     exact = stats.gamma(shape + failures, scale=1 / (rate + hours))
-    assert chain.converged
+    assert chain.convergence.reached
     shares = [0.05, 0.5, 0.95]
     assert np.quantile(np.exp(chain.draws), shares) == pytest.approx(exact.ppf(shares), rel=0.05)
+    integral = special.gammaln(shape + failures) - (shape + failures) * np.log(rate + hours)
+    assert chain.log_evidence == pytest.approx(integral, abs=0.05)
 
 
 def test_effective_size_is_that_of_an_autoregressive_series():
     walks = signal.lfilter([1], [1, -0.8], np.random.default_rng(0).normal(size=(4000, 8, 1)), axis=0)
     r_hat, ess = diagnose(walks)
-    assert r_hat[0] < 1.01
-    assert ess[0] == pytest.approx(32000 * 0.2 / 1.8, rel=0.15)
+    assert r_hat < 1.01
+    assert ess == pytest.approx(32000 * 0.2 / 1.8, rel=0.15)
 
 
 @pytest.mark.parametrize("flaw", [np.arange(8)[:, None], np.linspace(0, 3, 500)[:, None, None]])
-def test_walkers_that_disagree_or_drift_have_not_converged(flaw):
-    assert diagnose(np.random.default_rng(0).normal(size=(500, 8, 1)) + flaw)[0][0] > 1.1
+def test_chains_that_disagree_or_drift_have_not_converged(flaw):
+    assert diagnose(np.random.default_rng(0).normal(size=(500, 8, 1)) + flaw).r_hat > 1.1

@@ -15,8 +15,8 @@ from edge_agent._table.records import Floats, Table
 from precompute_server._learning.degradation.likelihood import FormFit
 from precompute_server._learning.degradation.paths import DegradationPath
 from precompute_server._learning.degradation.scaling import Scaling
-from precompute_server._learning.degradation.tables import draw_table, follow
-from precompute_server._learning.population import Posterior
+from precompute_server._learning.degradation.tables import draw_table, draw_units, follow
+from precompute_server._learning.population import NewUnits, Posterior
 
 _SHARES_OF_LIFE = (0.3, 0.5, 0.7)
 _MOST_UNITS = 20
@@ -36,30 +36,26 @@ class Calibration(NamedTuple):
     wander_factor: float = 1.0
     noise_factor: float = 1.0
 
-    def table(self, scaling: Scaling, form_fit: FormFit, parameters: Floats) -> Table:
-        shape, parameters = form_fit.shape.bent(parameters, self.bend)
-        return draw_table(
-            scaling, shape, parameters, form_fit.noise * self.noise_factor, form_fit.wander * self.wander_factor
-        )
+    def table(self, scaling: Scaling, form_fit: FormFit, units: NewUnits) -> Table:
+        noise, wander = form_fit.noise * self.noise_factor, form_fit.wander * self.wander_factor
+        return draw_table(scaling, form_fit.shape.bent(self.bend), units, noise, wander)
 
 
 class _Trial(NamedTuple):
     path: DegradationPath
     life: float
-    others: Floats
+    others: NewUnits
     """New units, drawn from the population without this one."""
 
 
-def calibrate(
-    scaling: Scaling, paths: list[DegradationPath], form_fit: FormFit, posterior: Posterior, chance: np.random.Generator
-) -> Calibration:
+def calibrate(scaling: Scaling, paths: list[DegradationPath], form_fit: FormFit, posterior: Posterior) -> Calibration:
     """No correction, if no unit was seen to reach the threshold."""
-    trials = [
-        _Trial(paths[index].until(life).thinned(_MOST_READINGS), life, posterior.new_units(_DRAWS, chance, index))
-        for life, index in _spread_of_lives(scaling, paths)
-    ]
-    if not trials:
+    if not (lives := _spread_of_lives(scaling, paths)):
         return Calibration()
+    trials = [
+        _Trial(paths[index].until(life).thinned(_MOST_READINGS), life, draw_units(draws, _DRAWS, weights))
+        for (life, index), (draws, weights) in zip(lives, posterior.without([[i] for _, i in lives]), strict=True)
+    ]
     bend_step = _bend_step(form_fit)
 
     def at(bend: int, wander: int, noise: int) -> Calibration:
@@ -93,8 +89,7 @@ def _spread_of_lives(scaling: Scaling, paths: list[DegradationPath]) -> list[tup
 
 def _bend_step(form_fit: FormFit) -> float:
     typical = form_fit.modes.mean(axis=0)
-    paths = (form_fit.shape.bent(typical[None], bend) for bend in (0, 0.1))
-    before, after = (shape.damage(parameters, np.exp(typical[1:2]) / 2).item() for shape, parameters in paths)
+    before, after = (form_fit.shape.bent(bend).damage(typical, np.exp(-typical[:1]) / 2).item() for bend in (0, 0.1))
     return min(_BEND_STEP * form_fit.wander * 0.1 / max(abs(after - before), 1e-12), _LARGEST_BEND_STEP)
 
 

@@ -1,9 +1,9 @@
 """Choose the form, and summarise each unit's readings as a Gaussian likelihood of its parameters.
 
 A unit's damage is its trajectory, plus a random walk, plus reading noise: the model that matching assumes on board.
-Its parameters are its start, the log of its life and, for a power law, the log of its exponent. The likelihood is
-linearised at each unit's most probable parameters given the population (Lindstrom and Bates's method), so a unit that
-was followed only briefly needs no fit of its own.
+Its parameters are its speed (minus the log of its life), its start and, for a power law, the log of its exponent. The
+likelihood is linearised at each unit's most probable parameters given the population (Lindstrom and Bates's method), so
+a unit that was followed only briefly needs no fit of its own.
 """
 
 from dataclasses import dataclass, replace
@@ -15,6 +15,7 @@ from edge_agent._prognostics import forms
 from edge_agent._table.records import Floats, Form
 from precompute_server._learning.degradation.paths import DegradationPath
 from precompute_server._learning.degradation.scaling import rough_life
+from precompute_server._learning.population import Populations
 
 _WANDER_RATIOS = (0.3, 1.5, 5.0, 15.0, 50.0)  # Wander over a life, in reading errors.
 _BASES = np.geomspace(0.03, 10, 6)
@@ -32,31 +33,34 @@ class PathModel:
     sign: float
     base: float
     """The critical parameter at zero damage, in travels. It sets how sharply the exponential and the logarithm bend."""
+    log_exponent: float = 0.0
+    """Added to every unit's."""
 
     @property
-    def names(self) -> tuple[str, ...]:
-        return ("start", "log_life", "log_exponent")[: 3 if self.form == "power" else 2]
+    def size(self) -> int:
+        return 3 if self.form == "power" else 2
 
     def laws(self, parameters: Floats) -> tuple[Floats, Floats, Floats]:
         """The start, the exponent and the exposure per unit of age, for parameters along the last axis."""
         failed = self.base + self.sign
-        start = self.base * np.exp(np.clip(self.sign * parameters[..., 0] / self.base, -10, 10))
+        start = self.base * np.exp(np.clip(self.sign * parameters[..., 1] / self.base, -10, 10))
         start = self.sign * np.minimum(self.sign * start, self.sign * failed - 0.01)
-        exponent = np.exp(np.clip(parameters[..., 2], -2.5, 2.5)) if self.form == "power" else np.ones_like(start)
+        log_exponent = parameters[..., 2] + self.log_exponent if self.form == "power" else np.zeros_like(start)
+        exponent = np.exp(np.clip(log_exponent, -2.5, 2.5))
         limit = forms.exposure_at(self.form, self.sign, start, exponent, np.array(failed))
-        return start, exponent, limit * np.exp(-np.clip(parameters[..., 1], -12, 12))
+        return start, exponent, limit * np.exp(np.clip(parameters[..., 0], -12, 12))
 
     def damage(self, parameters: Floats, ages: Floats) -> Floats:
         start, exponent, rate = (law[..., None] for law in self.laws(parameters))
         condition = forms.condition(self.form, self.sign, start, exponent, rate * ages)
         return np.clip(self.sign * (condition - self.base), -1e3, 1e3)
 
-    def bent(self, parameters: Floats, bend: float) -> tuple["PathModel", Floats]:
+    def bent(self, bend: float) -> "PathModel":
         """The same starts and lives by another path: the exponent, or the base's margin, is multiplied by exp(bend)."""
         if self.form == "power":
-            return self, parameters + np.array([0, 0, bend])
+            return replace(self, log_exponent=self.log_exponent + bend)
         floor = _least_base(self.form, self.sign)
-        return replace(self, base=floor + (self.base - floor) * float(np.exp(bend))), parameters
+        return replace(self, base=floor + (self.base - floor) * float(np.exp(bend)))
 
 
 def _least_base(form: Form, sign: float) -> float:
@@ -65,7 +69,7 @@ def _least_base(form: Form, sign: float) -> float:
 
 
 class FormFit(NamedTuple):
-    """Unit i's log-likelihood is `pull[i] @ p - p @ precision[i] @ p / 2`."""
+    """Unit i's log-likelihood is `gradient[i] @ d - d @ precision[i] @ d / 2`, at `d` from `modes[i]`."""
 
     shape: PathModel
     score: float
@@ -74,9 +78,23 @@ class FormFit(NamedTuple):
     wander: float
     modes: Floats
     precision: Floats
-    pull: Floats
+    gradient: Floats
     spread: Floats
     """The variance of each parameter among units, with that of its estimate."""
+
+    def log_likelihood(self, populations: Populations) -> Floats:
+        """[draw, unit], up to a constant. A unit's parameters are integrated out in closed form, one at a time."""
+        whiten = np.linalg.inv(populations.root)
+        gaps = whiten @ (populations.mean[..., None] - self.modes.T)
+        logs: Floats = np.linalg.slogdet(whiten)[1][:, None] - np.sum(gaps**2, axis=1) / 2
+        # [parameter, draw, unit] and [parameter, parameter, draw, unit]
+        slope = np.moveaxis(whiten.mT @ gaps + self.gradient.T, 1, 0)
+        curvature = (whiten.mT @ whiten).T[..., None] + self.precision.T[:, :, None]
+        for floor in np.diagonal(curvature).transpose(2, 0, 1) * 1e-14:
+            pivot, row = np.maximum(curvature[0, 0], floor), curvature[0, 1:]
+            logs += (slope[0] ** 2 / pivot - np.log(pivot)) / 2
+            slope, curvature = slope[1:] - row * (slope[0] / pivot), curvature[1:, 1:] - row[:, None] * (row / pivot)
+        return logs
 
 
 class _Panel:
@@ -126,9 +144,9 @@ def _best_bend(form: Form, sign: float, panel: _Panel) -> PathModel:
 
 def _fit(shape: PathModel, panel: _Panel) -> FormFit:
     """Alternate a Gauss-Newton step for every unit with an EM step for the population and the noise."""
-    units, size = len(panel.lives), len(shape.names)
+    units, size = len(panel.lives), shape.size
     modes = np.zeros((units, size))
-    modes[:, 1] = np.log(panel.lives)
+    modes[:, 0] = -np.log(panel.lives)
     mean, covariance, variance = modes.mean(axis=0), np.eye(size) * 0.25, 0.02**2 / (1 + panel.ratio)
     nudges = np.vstack([np.zeros(size), np.eye(size) * _NUDGE])[:, None]
     for round_ in range(_ROUNDS + 1):
@@ -155,10 +173,7 @@ def _fit(shape: PathModel, panel: _Panel) -> FormFit:
         + np.sum(np.linalg.slogdet(covariance)[1] - np.linalg.slogdet(doubt)[1])
     )
     unknowns = size * (size + 3) / 2 + (shape.form != "power")
-    score = -float(deviance + unknowns * np.log(units)) / 2
-    pull = (gradient + precision @ modes[..., None])[..., 0]
+    score = -float(deviance + unknowns * np.log(units)) / 2 if np.isfinite(deviance) else -np.inf
     spread = modes.var(axis=0, ddof=1) + np.median(np.diagonal(doubt, axis1=1, axis2=2), axis=0)
     noise = variance**0.5
-    return FormFit(
-        shape, score if np.isfinite(score) else -np.inf, noise, noise * panel.ratio, modes, precision, pull, spread
-    )
+    return FormFit(shape, score, noise, noise * panel.ratio, modes, precision, gradient[..., 0], spread)

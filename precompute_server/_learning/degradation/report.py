@@ -4,7 +4,6 @@ from typing import Any
 
 import numpy as np
 
-from edge_agent._table.records import Floats
 from firmware_bridge._intake import printable
 from precompute_server._learning.degradation.fitting import MAX_UNITS, Fit
 from precompute_server._learning.degradation.paths import DegradationPath
@@ -37,8 +36,8 @@ def summarise(fit: Fit, units: dict[str, DegradationPath]) -> dict[str, Any]:
         "reading_sd": fit.table.notes["fit"]["reading_sd"],
         "wander": mechanism.wander,
         "calibration": fit.calibration._asdict(),
-        "r_hat": fit.r_hat,
-        "ess": fit.effective_samples,
+        "r_hat": fit.posterior.convergence.r_hat,
+        "ess": fit.posterior.convergence.ess,
         "table": fit.table.digest,
         "cautions": _cautions(fit),
     }
@@ -76,16 +75,19 @@ def _life_line(name: str, life: dict[str, float], origin: float) -> str:
 
 def _population(fit: Fit) -> dict[str, dict[str, float]]:
     scaling, shape = fit.scaling, fit.form_fit.shape
-    means, sds = fit.posterior.means, np.median(fit.posterior.part_to_part_sd, axis=(0, 1))
+    means, sds = fit.posterior.draws.mean, np.median(fit.posterior.draws.scatter, axis=0)
     # The start is kept on a log scale above its base.
     starts = scaling.first_value + (shape.laws(means)[0] - shape.base) * abs(scaling.travel)
     start_scale = abs(scaling.travel) * float(np.median(shape.laws(means)[0])) / shape.base
-    columns: list[tuple[Floats, float]] = [(starts, start_scale), (means[..., 1] + np.log(scaling.typical_life), 1.0)]
+    columns = {
+        "start": (starts, sds[1] * start_scale),
+        "log_life": (np.log(scaling.typical_life) - means[:, 0], sds[0]),
+    }
     if shape.form == "power":
-        columns.append((means[..., 2], 1.0))
+        columns["log_exponent"] = means[:, 2], sds[2]
     return {
-        name: {"mean": float(draws.mean()), "mean_sd": float(draws.std()), "part_to_part_sd": float(sd * scale)}
-        for name, (draws, scale), sd in zip(shape.names, columns, sds, strict=True)
+        name: {"mean": float(draws.mean()), "mean_sd": float(draws.std()), "part_to_part_sd": float(sd)}
+        for name, (draws, sd) in columns.items()
     }
 
 

@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator, Sequence
 
 import numpy as np
+from scipy.stats import qmc
 
 from edge_agent._prognostics.history import Measurement
 from edge_agent._prognostics.wear import WearState
@@ -12,6 +13,7 @@ from edge_agent._table.validate import CDF_POINTS
 from precompute_server._learning.degradation.likelihood import PathModel
 from precompute_server._learning.degradation.paths import DegradationPath
 from precompute_server._learning.degradation.scaling import Scaling
+from precompute_server._learning.population import NewUnits, Populations, new_units, write_draws
 
 PART, MECHANISM = "unit", "wear"
 _MOST_READINGS = 400
@@ -21,11 +23,19 @@ Life = tuple[float, float, float]
 """The 5th, 50th and 95th percentiles of the time at which the threshold is reached, on the file's clock."""
 
 
-def draw_table(scaling: Scaling, shape: PathModel, parameters: Floats, noise: float, wander: float) -> Table:
+def draw_units(draws: Populations, count: int, weights: Floats | None = None) -> NewUnits:
+    """At Sobol points, moved to the middles of their strata."""
+    points = qmc.Sobol(1 + draws.mean.shape[1], rng=0).random(count)
+    return new_units(draws, (np.floor(points * count) + 0.5) / count, weights)
+
+
+def draw_table(scaling: Scaling, shape: PathModel, units: NewUnits, noise: float, wander: float) -> Table:
     """`noise` and `wander` are in damage. The note "fit" says how the file's times and values map to the table's."""
     hour, value_unit = _unit(scaling.typical_life), _unit(abs(scaling.travel))
     travel = abs(scaling.travel) / value_unit
-    start, exponent, rate = shape.laws(parameters)
+    nominal = units.parameters.copy()
+    nominal[:, 0] = 0  # Trajectories of the typical life, until `write_draws` gives them their speeds.
+    start, exponent, rate = shape.laws(nominal)
 
     def level(damage: float) -> Threshold:
         at, margin = (shape.base + shape.sign * damage) * travel, 1e-9 * travel
@@ -43,11 +53,10 @@ def draw_table(scaling: Scaling, shape: PathModel, parameters: Floats, noise: fl
         scatter=np.zeros(len(start)),
         degraded=level(_DEGRADED_DAMAGE),
         failed=level(1),
-        source="fitted to measured courses",
-        learnt=True,
         wander=wander / abs(shape.base + shape.sign - float(np.median(start))),
         inspection_offset=scaling.first_value / value_unit - shape.base * travel,
     )
+    mechanism = write_draws(mechanism, units, nominal[:, 0], "fitted to measured courses")
     note = {
         "threshold": scaling.threshold,
         "time_origin": scaling.origin,

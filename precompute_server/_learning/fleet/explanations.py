@@ -8,7 +8,9 @@ from scipy import special
 
 from edge_agent._table.records import Floats
 from precompute_server._learning.fleet.likelihood import OFFSET, SPEEDS, NominalWear
-from precompute_server._learning.fleet.priors import Population, Priors, speed_kernel
+from precompute_server._learning.fleet.marginal import LifeLikelihood, speed_shares
+from precompute_server._learning.fleet.prior import TablePrior
+from precompute_server._learning.population import Populations, infer
 
 # Assumed. The share of a missing factor is split among the candidates, so trying more of them invents no more.
 PRIOR = {"nothing_wrong": 0.7, "sensor_offset": 0.1, "wrong_parameters": 0.1, "missing_factor": 0.1}
@@ -20,31 +22,52 @@ _FEWEST_BLAMED = 3.0
 _WORTH_MIXING = 0.1
 
 
+class Hypothesis:
+    """One mechanism's population, learnt on the assumption of this effect: nothing, OFFSET or a missing factor."""
+
+    def __init__(self, wear: NominalWear, rivals: Floats, effect: str, max_steps: int) -> None:
+        likelihood, prior = LifeLikelihood(wear, rivals, effect), TablePrior(wear, effect)
+        posterior = infer(likelihood, prior, max_steps)
+        self.draws, self.convergence = posterior.draws, posterior.convergence
+        self.log_evidence = prior.log_evidence(posterior)
+        self.information = prior.information(posterior)
+        self.hazards = likelihood.hazards(posterior.draws)
+
+
 class Assessment(NamedTuple):
     wear: NominalWear
-    priors: Priors
-    populations: dict[str, Population]
-    """By extra parameter; "" has none."""
+    hypotheses: dict[str, Hypothesis]
+    """By effect; "" has none."""
     chances: dict[str, float]
-    """By extra parameter."""
+    """By effect."""
     explanations: dict[str, float]
     blamed: float
     """The expected number of the failures that were this mechanism's."""
 
     def mix(self) -> dict[str, float]:
-        """The extra parameters that are probable enough to go into a table."""
+        """The effects that are probable enough to go into a table."""
         least = min(_WORTH_MIXING, max(self.chances.values()))
-        kept = {extra: chance for extra, chance in self.chances.items() if chance >= least}
-        return {extra: chance / sum(kept.values()) for extra, chance in kept.items()}
+        kept = {effect: chance for effect, chance in self.chances.items() if chance >= least}
+        return {effect: chance / sum(kept.values()) for effect, chance in kept.items()}
+
+    def pooled(self) -> Populations:
+        """Draws of those hypotheses in proportion. There is an effect for each, which is zero in the others' draws."""
+        parts = []
+        for column, (effect, share) in zip(np.eye(len(self.mix())), self.mix().items(), strict=True):
+            draws = self.hypotheses[effect].draws
+            draws = draws.take(np.linspace(0, len(draws.mean) - 1, round(share * len(draws.mean))).astype(int))
+            parts.append(draws._replace(effects=np.outer(draws.effects.sum(axis=1), column)))
+        return Populations(*map(np.concatenate, zip(*parts, strict=True)))
 
 
-def explain(wears: list[NominalWear], only: Mapping[str, Mapping[str, float]] | None = None) -> list[Assessment]:
-    """`only` restricts the extra parameters that are tried, by mechanism.
+def explain(
+    wears: list[NominalWear], max_steps: int, only: Mapping[str, Mapping[str, float]] | None = None
+) -> list[Assessment]:
+    """`only` restricts the effects that are tried, by mechanism.
 
     A failure's likelihood is the product of all survivals times the sum of all hazards. Each mechanism is fitted in
     turn against the hazards of the others, the likeliest culprit first, as in expectation propagation.
     """
-    priors = [Priors(wear) for wear in wears]
     failed = np.array([life.failed for life in wears[0].lives])
     accidents = accident_rate(wears)
     hazards = np.array([np.divide(*table_chances(wear)[1::-1]) for wear in wears])
@@ -56,19 +79,18 @@ def explain(wears: list[NominalWear], only: Mapping[str, Mapping[str, float]] | 
 
     for _ in range(_ROUNDS - 1 if failed.any() and len(wears) > 1 else 0):
         for index in order:
-            hazards[index] = Population(wears[index], priors[index], rivals(index)).hazards()
+            hazards[index] = Hypothesis(wears[index], rivals(index), "", max_steps).hazards
     assessments = {}
     for index in order:
         wear, others = wears[index], rivals(index)
-        plain = Population(wear, priors[index], others)
-        own = plain.hazards()
-        blamed = float((own / (own + others)).sum())
-        extras = [e for e in _candidates(wear, blamed) if only is None or e in only[wear.mechanism.name]]
-        populations = {"": plain} | {extra: Population(wear, priors[index], others, extra) for extra in extras}
-        chances, explanations = _weigh(populations)
-        hazards[index] = sum(chance * populations[e].hazards() for e, chance in chances.items() if chance > 1e-3)
+        plain = Hypothesis(wear, others, "", max_steps)
+        blamed = float((plain.hazards / (plain.hazards + others)).sum())
+        effects = [e for e in _candidates(wear, blamed) if only is None or e in only[wear.mechanism.name]]
+        hypotheses = {"": plain} | {effect: Hypothesis(wear, others, effect, max_steps) for effect in effects}
+        chances, explanations = _weigh(hypotheses)
+        hazards[index] = sum(chance * hypotheses[e].hazards for e, chance in chances.items())
         blamed = float((hazards[index] / (hazards[index] + others)).sum())
-        assessments[index] = Assessment(wear, priors[index], populations, chances, explanations, blamed)
+        assessments[index] = Assessment(wear, hypotheses, chances, explanations, blamed)
     return [assessments[index] for index in range(len(wears))]
 
 
@@ -82,7 +104,7 @@ def table_chances(wear: NominalWear) -> tuple[Floats, Floats, Floats]:
     # Smoothed, with the draws pulled in to keep their variance: a few hundred of them leave gaps in the tails.
     blur = max(0.4 * float(speeds.std()), float(SPEEDS[1] - SPEEDS[0]))
     centres = speeds.mean() + (speeds - speeds.mean()) * np.sqrt(1 - 0.4**2)
-    shares = speed_kernel(centres, np.array(blur)).mean(axis=1)
+    shares = speed_shares(centres, np.array([blur])).mean(axis=0)
     speed_table = wear.speed_table()
     scale = speed_table.scale[0].copy()
     scale[[life.hours[0] > 0 for life in wear.lives]] -= np.log(speed_table.arrived @ shares)
@@ -93,25 +115,25 @@ def _candidates(wear: NominalWear, blamed: float) -> list[str]:
     readings = [item for item in wear.readings if item]
     if not readings and blamed < _FEWEST_BLAMED:
         return []
-    extras = [OFFSET] if any(item.inspected.any() for item in readings) else []
+    effects = [OFFSET] if any(item.inspected.any() for item in readings) else []
     used = {term.factor for term in wear.mechanism.terms}
     for name, factor in wear.factors.items():
         coverage = wear.hours[np.isfinite(wear.stress(name)[0])].sum() / wear.hours.sum()
         if name not in used and coverage >= _LEAST_COVERAGE and wear.centre_and_spread(name)[1] > factor.epsilon / 4:
-            extras.append(name)
-    return extras
+            effects.append(name)
+    return effects
 
 
-def _weigh(populations: dict[str, Population]) -> tuple[dict[str, float], dict[str, float]]:
-    factors = [extra for extra in populations if extra not in ("", OFFSET)]
-    logs = list(np.log([PRIOR["nothing_wrong"], PRIOR["wrong_parameters"]]) + populations[""].log_evidence())
-    extras = [extra for extra in populations if extra]
-    for extra in extras:
-        prior = PRIOR["sensor_offset"] if extra == OFFSET else PRIOR["missing_factor"] / len(factors)
-        either = special.logsumexp(populations[extra].log_evidence(), b=[1 - _WRONG_AS_WELL, _WRONG_AS_WELL])
+def _weigh(hypotheses: dict[str, Hypothesis]) -> tuple[dict[str, float], dict[str, float]]:
+    factors = [effect for effect in hypotheses if effect not in ("", OFFSET)]
+    logs = list(np.log([PRIOR["nothing_wrong"], PRIOR["wrong_parameters"]]) + hypotheses[""].log_evidence)
+    effects = [effect for effect in hypotheses if effect]
+    for effect in effects:
+        prior = PRIOR["sensor_offset"] if effect == OFFSET else PRIOR["missing_factor"] / len(factors)
+        either = special.logsumexp(hypotheses[effect].log_evidence, b=[1 - _WRONG_AS_WELL, _WRONG_AS_WELL])
         logs.append(np.log(prior) + either)
     right, wrong, *rest = map(float, special.softmax(logs))
-    chances = {"": right + wrong} | dict(zip(extras, rest, strict=True))
+    chances = {"": right + wrong} | dict(zip(effects, rest, strict=True))
     return chances, {
         "nothing_wrong": right,
         "sensor_offset": chances.get(OFFSET, 0.0),

@@ -23,7 +23,7 @@ _TINY = 1e-100
 
 
 class SpeedTable(NamedTuple):
-    """[value of the extra parameter, life, speed]. Each life's chances are divided by exp(`scale`)."""
+    """[value of the effect, life, speed]. Each life's chances are divided by exp(`scale`)."""
 
     survived: Floats
     """The chance of the measurements, and of lasting this long."""
@@ -92,15 +92,15 @@ class NominalWear:
         worn = np.cumsum(np.split(self._rates * self.hours, self._cuts)[life])
         return np.asarray(np.interp(hours, self._clocks[life], worn))
 
-    def speed_table(self, extra: str = "", values: Floats | None = None) -> SpeedTable:
-        """`extra` is nothing, OFFSET, or a factor whose `values` are changes of speed per standard deviation."""
+    def speed_table(self, effect: str = "", values: Floats | None = None) -> SpeedTable:
+        """`effect` is nothing, OFFSET, or a factor whose `values` are changes of speed per standard deviation."""
         values = np.zeros(1) if values is None else values
         steps = (self._rates * self.hours)[None]
-        if extra not in ("", OFFSET):
-            centre, spread = self.centre_and_spread(extra)
-            levels = np.clip(self.stress(extra)[0], *self.factors[extra].limits)
+        if effect not in ("", OFFSET):
+            centre, spread = self.centre_and_spread(effect)
+            levels = np.clip(self.stress(effect)[0], *self.factors[effect].limits)
             steps = steps * np.exp(np.clip(np.outer(values, np.nan_to_num((levels - centre) / spread)), -20, 20))
-        offset = self.mechanism.inspection_offset + (values if extra == OFFSET else np.zeros(1))[:, None, None]
+        offset = self.mechanism.inspection_offset + (values if effect == OFFSET else np.zeros(1))[:, None, None]
         shape = (len(values), len(self.lives), len(SPEEDS))
         survived, broke, scale, arrived = np.empty(shape), np.zeros(shape), np.zeros(shape[:2]), []
         for index, part in enumerate(np.split(steps, self._cuts, axis=1)):

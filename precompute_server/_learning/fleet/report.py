@@ -7,9 +7,7 @@ import numpy as np
 from edge_agent._table.records import Floats
 from precompute_server._learning.fleet.explanations import Assessment
 from precompute_server._learning.fleet.likelihood import OFFSET, SPEEDS, NominalWear
-from precompute_server._learning.fleet.priors import MEAN_RANGE
-from precompute_server._learning.fleet.redraw import pooled
-from precompute_server._learning.sampler import Chain
+from precompute_server._learning.fleet.prior import MEAN_RANGE
 
 FEWEST_PARTS = 3
 _LEAST_INFORMATION = 0.5  # In nats: about what halving the doubt, or moving by one standard deviation, gives.
@@ -18,23 +16,22 @@ _FEWEST_FAILURES = 2.5
 _EDGE = 0.1
 
 
-def is_informed(assessment: Assessment) -> bool:
+def _is_informed(assessment: Assessment) -> bool:
     """The data narrowed or moved the prior, and cover real wear rather than a trend in a few short flights."""
     # Lives are counted at the prior's pace, so parts that surely age faster have used more of theirs.
-    speed = min(np.quantile(assessment.populations[e].grid_draws(400)[:, 0], 0.05) for e in assessment.mix())
+    speed = min(np.quantile(assessment.hypotheses[e].draws.mean, 0.05) for e in assessment.mix())
     worn = (
         assessment.wear.used.sum() * max(np.exp(speed), 1) >= _LEAST_LIVES_USED or assessment.blamed >= _FEWEST_FAILURES
     )
-    information = sum(share * assessment.populations[e].information() for e, share in assessment.mix().items())
+    information = sum(share * assessment.hypotheses[e].information for e, share in assessment.mix().items())
     return bool(worn and information >= _LEAST_INFORMATION)
 
 
-def describe(assessment: Assessment, chains: dict[str, Chain]) -> dict[str, Any]:
-    """Without chains, the figures come from the grid, and nothing is shipped."""
-    wear, mechanism = assessment.wear, assessment.wear.mechanism
-    draws = {e: chains[e].draws if chains else assessment.populations[e].grid_draws(4000) for e in assessment.mix()}
-    pool = pooled(assessment, draws)[0]
-    factors = {extra: chance for extra, chance in assessment.chances.items() if extra not in ("", OFFSET)}
+def describe(assessment: Assessment) -> dict[str, Any]:
+    wear, mechanism, pool = assessment.wear, assessment.wear.mechanism, assessment.pooled()
+    effects = {effect: hypothesis.draws.effects for effect, hypothesis in assessment.hypotheses.items()}
+    checks = [assessment.hypotheses[effect].convergence for effect in assessment.mix()]
+    factors = {effect: chance for effect, chance in assessment.chances.items() if effect not in ("", OFFSET)}
     factor = max(factors, key=factors.__getitem__, default=None)
     failures = sum(life.failed for life in wear.lives)
     report: dict[str, Any] = {
@@ -48,24 +45,20 @@ def describe(assessment: Assessment, chains: dict[str, Chain]) -> dict[str, Any]
         "most_probable": max(assessment.explanations, key=assessment.explanations.__getitem__),
         "factor": factor,
         "factors": {name: round(chance, 4) for name, chance in factors.items()},
-        "factor_slope": factor and _interval(_extra(assessment, draws, factor) / wear.centre_and_spread(factor)[1]),
-        "offset": _interval(_extra(assessment, draws, OFFSET)) if OFFSET in assessment.chances else None,
-        "rate_multiplier": _interval(np.exp(pool[:, 0])),
-        "scatter": _interval(np.exp(pool[:, 1])),
+        "factor_slope": factor and _interval(effects[factor] / wear.centre_and_spread(factor)[1]),
+        "offset": _interval(effects[OFFSET]) if OFFSET in assessment.chances else None,
+        "rate_multiplier": _interval(np.exp(pool.mean)),
+        "scatter": _interval(pool.scatter),
         "chi_square": _chi_squares(wear),
-        "informed": is_informed(assessment),
-        "r_hat": round(max(float(chain.r_hat.max()) for chain in chains.values()), 4) if chains else None,
-        "ess": round(min(float(chain.ess.min()) for chain in chains.values())) if chains else None,
-        "converged": bool(chains) and all(chain.converged for chain in chains.values()),
+        "informed": _is_informed(assessment),
+        "r_hat": round(max(check.r_hat for check in checks), 4),
+        "ess": round(min(check.ess for check in checks)),
+        "converged": all(check.reached for check in checks),
     }
     obstacle = _obstacle(report)
     report["shipped"] = not obstacle
     report["sentence"] = f"{report['mechanism']}: {_account(report)}{obstacle}".strip()
     return report
-
-
-def _extra(assessment: Assessment, draws: dict[str, Floats], extra: str) -> Floats:
-    return (draws[extra] if extra in draws else assessment.populations[extra].grid_draws(4000))[:, 2]
 
 
 def _interval(draws: Floats) -> dict[str, float]:

@@ -15,7 +15,7 @@ from precompute_server._learning.fleet.explanations import Assessment, accident_
 from precompute_server._learning.fleet.likelihood import NominalWear
 from precompute_server._learning.fleet.lives import Life, lives_by_component
 from precompute_server._learning.fleet.redraw import redrawn
-from precompute_server._learning.fleet.report import FEWEST_PARTS, describe, is_informed
+from precompute_server._learning.fleet.report import FEWEST_PARTS, describe
 from precompute_server._learning.sampler import MAX_STEPS
 from precompute_server._parallel import Mapper
 
@@ -101,16 +101,10 @@ def _run(job: _Job) -> _Result:
 
 
 def _learn_component(job: _Job) -> _Result:
-    assessments = explain([NominalWear(mechanism, job.prior.factors, job.lives) for mechanism in job.prior.mechanisms])
-    reports, learnt = [], {}
-    for assessment in assessments:
-        extras = assessment.mix() if is_informed(assessment) else {}
-        chains = {extra: assessment.populations[extra].chain(job.max_steps) for extra in extras}
-        reports.append(describe(assessment, chains))
-        if reports[-1]["shipped"]:
-            learnt[assessment.wear.mechanism.name] = redrawn(
-                assessment, {e: chain.draws for e, chain in chains.items()}
-            )
+    wears = [NominalWear(mechanism, job.prior.factors, job.lives) for mechanism in job.prior.mechanisms]
+    assessments = explain(wears, job.max_steps)
+    reports = [describe(assessment) for assessment in assessments]
+    learnt = {a.wear.mechanism.name: redrawn(a) for a, r in zip(assessments, reports, strict=True) if r["shipped"]}
     differs = learnt or any(mechanism.learnt for mechanism in job.incumbent.mechanisms)
     scores = (
         _cross_validate(job, assessments, set(learnt)) if differs and len(job.lives) >= _FOLDS else np.empty((2, 0))
@@ -133,10 +127,8 @@ def _cross_validate(job: _Job, assessments: list[Assessment], shipped: set[str])
     for fold in range(_FOLDS):
         held_out, rest = [i for i in everyone if i % _FOLDS == fold], [i for i in everyone if i % _FOLDS != fold]
         mechanisms = [
-            redrawn(assessment, {extra: assessment.populations[extra].grid_draws(4000) for extra in assessment.mix()})
-            if assessment.wear.mechanism.name in shipped
-            else assessment.wear.mechanism
-            for assessment in explain(restricted(job.prior, rest), only)
+            redrawn(assessment) if assessment.wear.mechanism.name in shipped else assessment.wear.mechanism
+            for assessment in explain(restricted(job.prior, rest), job.max_steps, only)
         ]
         for row, model in enumerate([job.prior._replace(mechanisms=mechanisms), job.incumbent]):
             scores[row, held_out] = _score(restricted(model, held_out), accident_rate(wears))

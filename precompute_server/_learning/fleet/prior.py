@@ -1,0 +1,82 @@
+"""What a table claims about a population's mean speed and scatter, and how far that may be wrong."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from edge_agent._prognostics.matching import span
+from edge_agent._table.records import Floats
+from precompute_server._learning.fleet.likelihood import OFFSET, SPEED_STEP, NominalWear
+from precompute_server._learning.population import Populations, Posterior
+
+MEAN_RANGE = (-2.5, 4.0)
+_LOG_SCATTER_RANGE = (math.log(SPEED_STEP), math.log(1.5))
+_EFFECT_RANGE = 3.5  # In standard deviations.
+_AS_TABLED = 0.08  # A life within about 15 % of the table's, two of these, is not worth calling wrong.
+_LEAST_SCATTER = 0.04
+_OFFSET_SPANS = 0.4
+_SLOPE_SD = 0.4  # A factor worth naming changes life by tens of percent per standard deviation.
+_BINS = 20
+
+
+class _Mixture(NamedTuple):
+    """Of normal distributions, each a weight, a mean and a standard deviation."""
+
+    terms: tuple[tuple[float, float, float], ...]
+
+    def density(self, at: Floats) -> Floats:
+        heights = sum(w / sd * np.exp(-(((at - mean) / sd) ** 2) / 2) for w, mean, sd in self.terms)
+        return np.asarray(heights / math.sqrt(2 * math.pi) + 1e-300)
+
+    def cdf(self, at: Floats) -> Floats:
+        return np.asarray(sum(w * special.ndtr((at - mean) / sd) for w, mean, sd in self.terms))
+
+
+def _normal(mean: float, sd: float) -> _Mixture:
+    return _Mixture(((1.0, mean, sd),))
+
+
+class TablePrior:
+    """The coordinates are the mean speed, the log of the scatter, and the effect if there is one."""
+
+    def __init__(self, wear: NominalWear, effect: str = "") -> None:
+        stated = float(wear.draw_speeds().std())
+        doubt = max(stated, _AS_TABLED)
+        # A table that claims to know its rate exactly is held to that.
+        tolerance = min(max(stated / 4, SPEED_STEP), _AS_TABLED)
+        scatter = math.log(max(float(wear.mechanism.scatter.std()), _LEAST_SCATTER))
+        # Estimates start from the table's own doubt, with a heavy tail in case that is overconfident.
+        self._mean = _Mixture(((0.9, 0.0, doubt), (0.1, 0.0, max(doubt, 1.2))))
+        self._scatter = _Mixture(((0.9, scatter, 0.4), (0.1, math.log(0.3), 1.0)))
+        self._right = _normal(0, tolerance), _normal(scatter, 0.2)
+        self._wrong = _Mixture(((0.8, 0.0, max(doubt, 0.7)), (0.2, 0.0, 1.5))), _normal(math.log(0.3), 1.0)
+        sd, size = _OFFSET_SPANS * span(wear.mechanism) if effect == OFFSET else _SLOPE_SD, 3 if effect else 2
+        self._marginals = [self._mean, self._scatter, _normal(0, sd)][:size]
+        self._ranges = np.array([MEAN_RANGE, _LOG_SCATTER_RANGE, (-_EFFECT_RANGE * sd, _EFFECT_RANGE * sd)][:size]).T
+        self.centre = np.array([0, np.clip(scatter, *_LOG_SCATTER_RANGE), 0][:size])
+        self.spread = np.array([1, 0.8, sd][:size])
+
+    def at(self, points: Floats) -> tuple[Populations, Floats]:
+        inside = np.clip(points, *self._ranges)
+        logs = np.log([prior.density(column) for prior, column in zip(self._marginals, inside.T, strict=True)])
+        populations = Populations(inside[:, :1], np.exp(inside[:, 1:2, None]), inside[:, 2:])
+        return populations, np.where((inside == points).all(axis=1), logs.sum(axis=0), -np.inf)
+
+    def log_evidence(self, posterior: Posterior) -> Floats:
+        """If the table's parameters are right, and if its rate or its scatter is wrong.
+
+        These are other priors for the same likelihood, so each is the posterior's mean of a ratio of priors.
+        """
+        means, scatters = posterior.draws.mean[:, 0], np.log(posterior.draws.scatter[:, 0])
+        right_mean, wrong_mean = (prior[0].density(means) for prior in (self._right, self._wrong))
+        right_scatter, wrong_scatter = (prior[1].density(scatters) for prior in (self._right, self._wrong))
+        mean, scatter = self._mean.density(means), self._scatter.density(scatters)
+        either = np.array([right_mean * right_scatter, 0.8 * wrong_mean * scatter + 0.2 * right_mean * wrong_scatter])
+        return np.asarray(posterior.log_evidence + np.log((either / (mean * scatter)).mean(axis=1) + 1e-300))
+
+    def information(self, posterior: Posterior) -> float:
+        """How far the data moved the mean from its prior: the Kullback-Leibler divergence, in nats."""
+        counts, edges = np.histogram(self._mean.cdf(posterior.draws.mean[:, 0]), _BINS)
+        return float(special.rel_entr(counts / counts.sum(), np.diff(edges)).sum())
