@@ -1,10 +1,10 @@
 """What a table claims about a population's mean speed and scatter, and how far that may be wrong."""
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 from scipy import special
+from scipy.stats import Mixture, Normal
 
 from edge_agent._prognostics.matching import span
 from edge_agent._table.records import Floats
@@ -21,23 +21,6 @@ _SLOPE_SD = 0.4  # A factor worth naming changes life by tens of percent per sta
 _BINS = 20
 
 
-class _Mixture(NamedTuple):
-    """Of normal distributions, each a weight, a mean and a standard deviation."""
-
-    terms: tuple[tuple[float, float, float], ...]
-
-    def density(self, at: Floats) -> Floats:
-        heights = sum(w / sd * np.exp(-(((at - mean) / sd) ** 2) / 2) for w, mean, sd in self.terms)
-        return np.asarray(heights / math.sqrt(2 * math.pi) + 1e-300)
-
-    def cdf(self, at: Floats) -> Floats:
-        return np.asarray(sum(w * special.ndtr((at - mean) / sd) for w, mean, sd in self.terms))
-
-
-def _normal(mean: float, sd: float) -> _Mixture:
-    return _Mixture(((1.0, mean, sd),))
-
-
 class TablePrior:
     """The coordinates are the mean speed, the log of the scatter, and the effect if there is one."""
 
@@ -48,19 +31,21 @@ class TablePrior:
         tolerance = min(max(stated / 4, SPEED_STEP), _AS_TABLED)
         scatter = math.log(max(float(wear.mechanism.scatter.std()), _LEAST_SCATTER))
         # Estimates start from the table's own doubt, with a heavy tail in case that is overconfident.
-        self._mean = _Mixture(((0.9, 0.0, doubt), (0.1, 0.0, max(doubt, 1.2))))
-        self._scatter = _Mixture(((0.9, scatter, 0.4), (0.1, math.log(0.3), 1.0)))
-        self._right = _normal(0, tolerance), _normal(scatter, 0.2)
-        self._wrong = _Mixture(((0.8, 0.0, max(doubt, 0.7)), (0.2, 0.0, 1.5))), _normal(math.log(0.3), 1.0)
+        any_scatter = Normal(mu=math.log(0.3), sigma=1.0)
+        self._mean = Mixture([Normal(mu=0, sigma=doubt), Normal(mu=0, sigma=max(doubt, 1.2))], weights=[0.9, 0.1])
+        self._scatter = Mixture([Normal(mu=scatter, sigma=0.4), any_scatter], weights=[0.9, 0.1])
+        any_mean = Mixture([Normal(mu=0, sigma=max(doubt, 0.7)), Normal(mu=0, sigma=1.5)], weights=[0.8, 0.2])
+        self._right = Normal(mu=0, sigma=tolerance), Normal(mu=scatter, sigma=0.2)
+        self._wrong = any_mean, any_scatter
         sd, size = _OFFSET_SPANS * span(wear.mechanism) if effect == OFFSET else _SLOPE_SD, 3 if effect else 2
-        self._marginals = [self._mean, self._scatter, _normal(0, sd)][:size]
+        self._marginals = [self._mean, self._scatter, Normal(mu=0, sigma=sd)][:size]
         self._ranges = np.array([MEAN_RANGE, _LOG_SCATTER_RANGE, (-_EFFECT_RANGE * sd, _EFFECT_RANGE * sd)][:size]).T
         self.centre = np.array([0, np.clip(scatter, *_LOG_SCATTER_RANGE), 0][:size])
         self.spread = np.array([1, 0.8, sd][:size])
 
     def at(self, points: Floats) -> tuple[Populations, Floats]:
         inside = np.clip(points, *self._ranges)
-        logs = np.log([prior.density(column) for prior, column in zip(self._marginals, inside.T, strict=True)])
+        logs = np.log([prior.pdf(column) for prior, column in zip(self._marginals, inside.T, strict=True)])
         populations = Populations(inside[:, :1], np.exp(inside[:, 1:2, None]), inside[:, 2:])
         return populations, np.where((inside == points).all(axis=1), logs.sum(axis=0), -np.inf)
 
@@ -70,9 +55,9 @@ class TablePrior:
         These are other priors for the same likelihood, so each is the posterior's mean of a ratio of priors.
         """
         means, scatters = posterior.draws.mean[:, 0], np.log(posterior.draws.scatter[:, 0])
-        right_mean, wrong_mean = (prior[0].density(means) for prior in (self._right, self._wrong))
-        right_scatter, wrong_scatter = (prior[1].density(scatters) for prior in (self._right, self._wrong))
-        mean, scatter = self._mean.density(means), self._scatter.density(scatters)
+        right_mean, wrong_mean = (prior[0].pdf(means) for prior in (self._right, self._wrong))
+        right_scatter, wrong_scatter = (prior[1].pdf(scatters) for prior in (self._right, self._wrong))
+        mean, scatter = self._mean.pdf(means), self._scatter.pdf(scatters)
         either = np.array([right_mean * right_scatter, 0.8 * wrong_mean * scatter + 0.2 * right_mean * wrong_scatter])
         return np.asarray(posterior.log_evidence + np.log((either / (mean * scatter)).mean(axis=1) + 1e-300))
 
