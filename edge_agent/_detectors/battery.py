@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from statistics import median
 from typing import Any
 
-from edge_agent._detectors.core.detector import Detector, DiagnosticTest
+from edge_agent._detectors.core.detector import IF_DELIBERATE, Detector, DiagnosticTest
 from edge_agent._detectors.core.findings import Alarm, BaselineValue, Findings, Passed, Symptom
 from edge_agent._detectors.core.precedence import raise_one_of
 from edge_agent._detectors.core.state import Baseline, FlightState
@@ -22,6 +22,7 @@ _HOLD_READINGS = 3
 _COLD_PER_C = 0.035  # A lithium cell's resistance roughly doubles for each 20 °C of cooling.
 _UNKNOWN_COLD = 1.2
 _ROOM_C = 25.0
+_EARLIER = "in earlier flights"
 
 
 @dataclass(frozen=True)
@@ -44,6 +45,7 @@ class BatteryDetector(Detector):
         "pack_sag": ("pack_voltage",),
         "pack_resistance": ("pack_voltage", "pack_current"),
     }
+    baselined = ("pack_resistance",)
     settings = Settings()
     indicators = ("resistance_ohm",)
     tests = (
@@ -197,7 +199,7 @@ class _Pack:
         if baseline:
             limit_ohm = max(baseline.centre * ratio * self._allowance(), baseline.centre + 4 * baseline.spread)
             if _exceeds(meter.flight, limit_ohm * (1.5 if emptying else 1)):
-                yield from self._high(meter.flight, baseline.centre, limit_ohm, "in earlier flights")
+                yield from self._high(meter.flight, baseline.centre, limit_ohm, _EARLIER)
                 return
         if meter.early and meter.recent and not emptying:
             limit_ohm = ratio * (meter.early.ohm + meter.early.sd_ohm)
@@ -224,7 +226,7 @@ class _Pack:
             message = (
                 f"{self._name} has a resistance of {1000 * estimate.ohm:.0f} mΩ against {1000 * baseline_ohm:.0f} mΩ "
                 f"{when}; it may be worn, very cold or badly connected."
-            )
+            ) + IF_DELIBERATE * (when == _EARLIER)
             evidence = {"resistance_ohm": estimate.ohm, "sd_ohm": estimate.sd_ohm, "baseline_ohm": baseline_ohm}
             yield from self._report("pack_resistance", "warning", message, self._ohms, limit_ohm=limit_ohm, **evidence)
 

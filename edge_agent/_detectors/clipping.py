@@ -2,7 +2,6 @@
 
 from collections import deque
 from dataclasses import dataclass
-from statistics import fmean
 
 from edge_agent._detectors.core.detector import NORMAL_S, Detector, DiagnosticTest
 from edge_agent._detectors.core.findings import Alarm, BaselineValue, Findings, Passed
@@ -25,6 +24,7 @@ class Settings:
 
 class ClippingDetector(Detector):
     alarms = {"clipping": ()}
+    baselined = ("clipping",)
     settings = Settings()
     tests = (DiagnosticTest("clipping", "clipping"),)
 
@@ -59,7 +59,7 @@ class ClippingDetector(Detector):
         rates = [(self._total - recent) / max(self._seconds - _WINDOW_S, 1)]
         if baseline := self.flight.baseline("imu", "clips_per_s"):
             rates.append(baseline.centre)
-        limit = max(self.settings.clipping_burst, _OVER_USUAL * _WINDOW_S * fmean(rates))
+        limit = max(self.settings.clipping_burst, _OVER_USUAL * _WINDOW_S * min(rates))
         if recent - max(self._window) > limit:  # Without the worst second, which may be one bump.
             self._burst = True
             yield from self._raise(
@@ -80,7 +80,7 @@ class ClippingDetector(Detector):
             alarm = self.flight.alarm("clipping", "imu")
             if alarm and (alarm.severity != "info" or self._clipping_s < _HABIT_S):
                 yield Passed("clipping", "imu", "A whole flight has passed without such clipping.")
-            if not (self.flight.upset or shaking_explained(self.flight)):
+            if not (self.flight.upset or self.flight.alarmed("propulsion")):
                 yield BaselineValue("imu", "clips_per_s", self._total / self._seconds)
         if self._seconds:
             yield Indicator("frame", "clips", self._total, 0.0)

@@ -23,6 +23,7 @@ class Settings:
 
 class EscHeatDetector(Detector):
     alarms = {"esc_heat": ("esc_temperature",)}
+    baselined = ("esc_heat",)
     settings = Settings()
     tests = (DiagnosticTest("esc_hot", "esc_heat", 1),)
 
@@ -72,7 +73,7 @@ class EscHeatDetector(Detector):
         self._traces[motor].add(t, excess)
         run = self._run.get(motor, 0)
         self._run[motor] = run = max(run, 0) + 1 if excess > limit else min(run, 0) - 1 if excess < limit / 2 else 0
-        if run >= _HOT_S and all(alarm.component != arm(motor) for alarm in flight.arm_alarms()):
+        if run >= _HOT_S and not any(a.component == arm(motor) and flight.is_current(a) for a in flight.arm_alarms()):
             message = (
                 f"ESC {motor} is at {celsius:.0f} °C, {excess:.0f} °C hotter than its load explains; check its cooling."
             )

@@ -30,6 +30,10 @@ def checked(detector: Any, others: Iterable[type[Detector]]) -> type[Detector]:
         raise TypeError("`settings` must be an instance of a dataclass")
     if not all(isinstance(test, DiagnosticTest) and test.kind in detector.alarms for test in detector.tests):
         raise TypeError("`tests` must hold DiagnosticTests, for kinds that are in `alarms`")
+    if not isinstance(detector.baselined, tuple | list) or not all(
+        map(detector.alarms.__contains__, detector.baselined)
+    ):
+        raise TypeError("`baselined` must be a tuple of kinds that are in `alarms`")
     if not all(isinstance(names, tuple | list) for names in (detector.indicators, *detector.alarms.values())):
         raise TypeError('give indicators and streams as tuples, as in ("rpm",)')
     if unknown := [stream for streams in detector.alarms.values() for stream in streams if stream not in STREAMS]:

@@ -65,6 +65,7 @@ class Registry(NamedTuple):
     """The streams that each check needs. A check goes by the kind of alarm that it raises."""
     indicators: tuple[str, ...]
     tests: dict[str, DiagnosticTest]
+    baselined: frozenset[str]
 
 
 @functools.cache
@@ -83,6 +84,7 @@ def installed() -> Registry:
         {kind: needs[kind] for kind in _LISTED} | needs,
         tuple(name for detector in detectors for name in detector.indicators),
         {test.name: test for detector in detectors for test in detector.tests},
+        frozenset(kind for detector in detectors for kind in detector.baselined),
     )
 
 

@@ -30,6 +30,7 @@ class RotorPowerDetector(RelationDetector):
     """A rotor's power goes with the cube of its speed."""
 
     alarms = {"rotor_power": ("rpm", "esc_current")}
+    baselined = ("rotor_power",)
     settings = Settings()
     indicators = ("power_coefficient", "power_share")
     tests = (DiagnosticTest("power_high", "rotor_power", 1), DiagnosticTest("power_low", "rotor_power", -1))

@@ -26,6 +26,7 @@ class RotorSpeedDetector(RelationDetector):
     """Rpm follows the command times the voltage, which the motors share."""
 
     alarms = {"rotor_speed": ("outputs", "rpm")}
+    baselined = ("rotor_speed",)
     settings = Settings()
     tests = (DiagnosticTest("speed_low", "rotor_speed", -1), DiagnosticTest("speed_high", "rotor_speed", 1))
 

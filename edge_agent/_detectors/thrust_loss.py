@@ -27,6 +27,7 @@ class ThrustLossDetector(RelationDetector):
     """An arm that has lost thrust must be driven harder than the others."""
 
     alarms = {"thrust_loss": ("outputs",), "asymmetry": (), "balance_shift": ()}
+    baselined = ("thrust_loss", "balance_shift")
     settings = Settings()
     tests = (DiagnosticTest("command_high", "thrust_loss", 1),)
 

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from statistics import fmean, median, quantiles, stdev
 from typing import NamedTuple
 
-from edge_agent._detectors.core.detector import NORMAL_S, Detector, DiagnosticTest
+from edge_agent._detectors.core.detector import IF_DELIBERATE, NORMAL_S, Detector, DiagnosticTest
 from edge_agent._detectors.core.findings import Alarm, BaselineValue, Clear, Findings, Passed, Symptom
 from edge_agent._detectors.core.precedence import shaking_explained
 from edge_agent._detectors.core.state import Baseline
@@ -69,6 +69,7 @@ class Settings:
 
 class VibrationDetector(Detector):
     alarms = {"vibration": ("vibration",)}
+    baselined = ("vibration",)
     settings = Settings()
     indicators = ("vibration",)
     tests = (DiagnosticTest("vibration_high", "vibration", 1),)
@@ -155,6 +156,8 @@ class VibrationDetector(Detector):
         usual = min((usual.level for usual in self._usual), default=None)
         against = f"against a usual {usual:.2g}" if usual and level > 1.5 * usual else "too much for any vehicle"
         message = f"Vibration has reached {level:.3g}, {against}; check the propellers, motors and mounts."
+        if self._baseline("level") and level <= self._floor_and_severe()[1]:
+            message += IF_DELIBERATE
         evidence = {"level": level, "usual": usual, "limit": limit, "metric": self._metric}
         yield Clear("clipping", "imu", "The vibration alarm covers this.")
         yield Alarm("vibration", "propulsion", "warning", message, evidence | {"series": self._trace.series()})
@@ -171,7 +174,7 @@ class VibrationDetector(Detector):
         second = _Reading(*map(fmean, zip(*settled, strict=True)))
         if len(self._seconds) < _KEPT_SECONDS:
             self._seconds.append(second)
-        self._abnormal = self._abnormal or bool(self.flight.arm_alarms())
+        self._abnormal = self._abnormal or any(map(self.flight.is_current, self.flight.arm_alarms()))
         if len(self._seconds) <= _BASELINE_SECONDS and not self._abnormal:
             self._update_usual()
         self._normal_s += second.level < second.limit
@@ -200,7 +203,7 @@ class VibrationDetector(Detector):
         if len(self._seconds) < _LEAST_SECONDS:
             return
         typical = self._typical()
-        if self._normal_s >= NORMAL_S and not (self._abnormal or self.flight.upset):
+        if self._normal_s >= NORMAL_S and not (self._abnormal or self.flight.upset or self.flight.arm_alarms()):
             yield from self._learn(typical)
         # The standard error of a median, allowing for how slowly the level wanders.
         independent = max(len(self._seconds) / _INDEPENDENT_S, 1.0)

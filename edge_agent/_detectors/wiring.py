@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from statistics import median, stdev
 from typing import NamedTuple
 
-from edge_agent._detectors.core.detector import Detector, DiagnosticTest
+from edge_agent._detectors.core.detector import IF_DELIBERATE, Detector, DiagnosticTest
 from edge_agent._detectors.core.findings import Alarm, BaselineValue, Findings, Passed, Symptom
 from edge_agent._detectors.core.trace import Trace
 from edge_agent._detectors.estimators.pack_readings import PROOF_S, Mean, PackMeter
@@ -42,6 +42,7 @@ class Settings:
 
 class WiringDetector(Detector):
     alarms = {_KIND: ("pack_voltage", "pack_current", "esc_voltage")}
+    baselined = (_KIND,)
     settings = Settings()
     tests = (DiagnosticTest("wiring_drop", _KIND, 1),)
 
@@ -114,7 +115,7 @@ class WiringDetector(Detector):
             message = (
                 f"The wiring between battery and ESCs has a resistance of {1000 * ohm:.0f} mΩ and wastes "
                 f"{ohm / load_ohm:.1%} of the power; look for a hot connector or solder joint."
-            )
+            ) + IF_DELIBERATE * bool(baseline and ohm < settings.wiring_loss_share * load_ohm)
             evidence = {"resistance_ohm": ohm, "limit_ohm": limit_ohm, "series": self._trace.series()}
             yield Alarm(_KIND, "wiring", "warning", message, evidence)
 

@@ -1,4 +1,4 @@
-"""The open alarms. Each is raised once and cleared once, however often a detector reports it."""
+"""The open alarms. Each is raised once in a flight, however often a detector reports it."""
 
 from collections.abc import Callable, Mapping
 from typing import Any, Protocol
@@ -8,6 +8,7 @@ from edge_agent._detectors.core.state import alarm_key
 from edge_agent._schema.messages import SEVERITIES, Event
 
 MAX_OPEN = 128
+_STANDING = {("worn", ""), ("trajectory", "ageing")}  # They come from the history, so no flight shows them afresh.
 
 
 class Publish(Protocol):
@@ -18,18 +19,32 @@ class Alarms:
     def __init__(self, open_alarms: dict[str, Event], publish: Publish) -> None:
         """`open_alarms` is kept up to date in place. `publish` stamps an event with its id and time, and sends it."""
         self.open = open_alarms
+        self.earlier = self._ids()
+        """The ids of the alarms that are left from an earlier flight or run. It is kept up to date in place."""
+        self._outlasting = self._ids()
         self._publish = publish
+
+    def start_flight(self) -> None:
+        """What was raised on the ground since the last flight belongs to this one."""
+        self.earlier.clear()
+        self.earlier.update(self._outlasting)
+
+    def end_flight(self) -> None:
+        self._outlasting = self._ids()
 
     def get(self, kind: str, component: str, subject: str = "") -> Event | None:
         return self.open.get(alarm_key(kind, component, subject))
 
     def raise_(self, alarm: Alarm) -> None:
-        """Nothing happens if it is open already, unless it has become more severe: then it replaces the milder one."""
+        """It replaces a milder one, and a warning replaces one from an earlier flight. Otherwise the open one stays."""
         key = alarm_key(alarm.kind, alarm.component, alarm.subject)
-        if earlier := self.open.get(key):
-            if SEVERITIES.index(alarm.severity) <= SEVERITIES.index(earlier.severity):
+        if old := self.open.get(key):
+            if SEVERITIES.index(alarm.severity) > SEVERITIES.index(old.severity):
+                self._clear(key, "Replaced by a more severe alarm.", {})
+            elif old.id in self.earlier and alarm.severity != "info" and (alarm.kind, alarm.subject) not in _STANDING:
+                self._clear(key, "Replaced by a newer alarm, since the fault has shown again.", {})
+            else:
                 return
-            self._clear(key, "Replaced by a more severe alarm.", {})
         if len(self.open) >= MAX_OPEN:
             mildest = min(self.open, key=lambda name: SEVERITIES.index(self.open[name].severity))
             self._clear(mildest, "Closed to make room for newer alarms; it may still hold.", {})
@@ -44,6 +59,9 @@ class Alarms:
     def clear_all(self, matches: Callable[[Event], bool], message: str) -> None:
         for key in [key for key, event in self.open.items() if matches(event)]:
             self._clear(key, message, {})
+
+    def _ids(self) -> set[str]:
+        return {event.id for event in self.open.values()}
 
     def _clear(self, key: str, message: str, evidence: Mapping[str, Any]) -> None:
         raised = self.open.pop(key)

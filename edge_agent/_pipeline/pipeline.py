@@ -45,10 +45,12 @@ class Pipeline:
     def __init__(self, wear: WearState, memory: Memory, config: Config, live: bool = False) -> None:
         self.memory, self.live = memory, live
         self.phase, self.clock, self.tracker = Phase(), SampleClock(), WearTracker(wear)
-        self._state = FlightState(self.phase, memory.alarms, memory.baselines, pack_known=bool(wear.pack))
         self._flights = FlightRecorder(memory, self.clock, self.tracker, live)
         self.publisher = Publisher(memory, self.clock, self._flights, self._explain)
         self.alarms = Alarms(memory.alarms, self.publisher.event)
+        self._state = FlightState(
+            self.phase, memory.alarms, memory.baselines, pack_known=bool(wear.pack), _earlier=self.alarms.earlier
+        )
         self.suite = DetectorSuite(self._state, self.alarms, memory.baselines, wear.bank.table, live)
         self._trajectory = self.suite.get(TrajectoryDetector)
         self._diagnosis = OnboardDiagnosis(wear.bank.table)
@@ -131,7 +133,7 @@ class Pipeline:
     def record(self, fields: dict[str, Any]) -> str:
         """Note maintenance, and say what was noted. Raises InputError."""
         record = accept_record(fields, self.wear, self.phase.armed)
-        self.notice("service", record.part, "info", record.sentence(), record.evidence())
+        self.notice("service", record.component, "info", record.sentence(), record.evidence())
         service(record, self.memory, self.alarms, self.wear.pack)
         self._enter(record.entries())
         return record.sentence()
@@ -175,6 +177,7 @@ class Pipeline:
         self.phase.update(status)
         if status.armed and not self.memory.flight:
             update(self._state, id=self._flights.open())
+            self.alarms.start_flight()
             self.suite.start_flight()
 
     def _reboot(self, _: samples.Reboot) -> None:
@@ -215,6 +218,7 @@ class Pipeline:
             self._flights.count(clock.t if reason == "disarmed" else min(clock.t, clock.last_data_t), self._state)
             self._cut()
             self._summarise(reason, self.suite.end_flight())
+            self.alarms.end_flight()
             self._meter.forget_pack()
         self.phase.update(samples.Status(clock.t, armed=False))
 

@@ -6,7 +6,7 @@ from typing import Any, cast, get_args
 from msgspec.structs import replace
 
 from edge_agent._prognostics.bank import TrajectoryBank
-from edge_agent._prognostics.history import BATTERY, Entry, Measurement, Service, unpack_entry
+from edge_agent._prognostics.history import BATTERY, VEHICLE, Entry, Measurement, Service, unpack_entry
 from edge_agent._schema.codec import VEHICLE_ID
 from edge_agent._schema.messages import Action, Record
 from firmware_bridge._errors import InputError
@@ -30,8 +30,15 @@ class Maintenance(Record, kw_only=True):
         if self.action == "inspected":
             measured = self.mechanism is not None and self.value is not None
             return [Measurement(self.part, self.mechanism or "", self.value or 0.0, self.sd or 0.0)] if measured else []
+        if self.part == VEHICLE and self.action == "accepted":  # The pack takes its own entry with it.
+            return [Service("accepted", VEHICLE), Service("accepted", BATTERY)]
         past = None if self.past is None else tuple(map(unpack_entry, self.past))
         return [Service(self.action, self.part, self.hours, self.pack, past)]
+
+    @property
+    def component(self) -> str:
+        """Of its `service` event. The vehicle as a whole is not one."""
+        return "agent" if self.part == VEHICLE else self.part
 
     def evidence(self) -> dict[str, Any]:
         """The fields of its `service` event. The ground can rebuild the record from them."""
@@ -45,6 +52,7 @@ class Maintenance(Record, kw_only=True):
             "replaced": f"The {self.part} was replaced{worn}",
             "failed": f"The {self.part} has failed",
             "inspected": f"The {self.part} was inspected{reading}",
+            "accepted": f"The present behaviour of the {self.part} was accepted as normal",
             "pack": f"Pack {self.pack} was fitted{worn}" if self.pack else "A pack with no id was fitted",
         }[self.action]
         if self.past is not None:
@@ -54,7 +62,8 @@ class Maintenance(Record, kw_only=True):
 
 def add_record(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("action", choices=ACTIONS)
-    parser.add_argument("subject", metavar="PART|PACK", help=f"as in rotor.2; for `pack`, its id or `{NO_ID}`")
+    subjects = f"as in rotor.2; for `accepted`, also propulsion.2 or `{VEHICLE}`; for `pack`, its id or `{NO_ID}`"
+    parser.add_argument("subject", metavar="PART|PACK", help=subjects)
     parser.add_argument("--hours", type=float, metavar="H", help="already on the part that is fitted")
     parser.add_argument("--mechanism", metavar="NAME", help="whose critical parameter was measured")
     parser.add_argument("--value", type=float, metavar="X", help="what the inspection measured")
@@ -75,16 +84,18 @@ def read_record(fields: dict[str, Any], bank: TrajectoryBank | None) -> Maintena
     extras = {
         "replaced": ["hours"],
         "failed": [],
+        "accepted": [],
         "inspected": ["mechanism", "value", "sd"],
         "pack": ["hours", "pack", "past", "as_of"],
     }
     for key in fields.keys() - {"action", "part", "note", *extras[action]}:
         raise section.error(key, f"does not go with `{action}`; leave it out")
     part = BATTERY if action == "pack" else section.text("part")
-    if not VEHICLE_ID.fullmatch(part) or (bank and part not in bank.parts):
-        raise section.error(
-            "part", f"there is no {printable(part, 60)!r}; {suggest(part, bank.parts if bank else ['rotor.1'])}"
-        )
+    known = list(bank.parts) if bank else ["rotor.1"]
+    if bank and action == "accepted":
+        known += [VEHICLE, *sorted({f"propulsion.{row.motor}" for row in bank.rows if row.motor})]
+    if not VEHICLE_ID.fullmatch(part) or (bank and part not in known):
+        raise section.error("part", f"there is no {printable(part, 60)!r}; {suggest(part, known)}")
     hours, note = section.number("hours", 0, 0, _MAX_HOURS), printable(section.text("note", ""), 200)
     record = Maintenance(action=cast(Action, action), part=part, hours=hours, note=note or None)
     if action == "pack":

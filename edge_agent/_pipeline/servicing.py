@@ -3,11 +3,12 @@
 from typing import Any
 
 from edge_agent._detectors.core.findings import Alarm
+from edge_agent._detectors.registry import installed
 from edge_agent._pipeline.alarms import Alarms
 from edge_agent._pipeline.health import parts_named
 from edge_agent._pipeline.memory import Memory
 from edge_agent._pipeline.records import Maintenance, read_record
-from edge_agent._prognostics.history import BATTERY
+from edge_agent._prognostics.history import BATTERY, FRAME, is_moved_by
 from edge_agent._prognostics.wear import MAX_PACKS, WearState
 from edge_agent._schema.messages import Event
 from firmware_bridge._errors import InputError
@@ -37,10 +38,32 @@ def service(record: Maintenance, memory: Memory, alarms: Alarms, old_pack: str |
         )
     elif record.action == "replaced":
         alarms.clear_all(concerns, f"The {record.part} was replaced.")
-        for component in (record.part, *([f"propulsion.{motor}"] if motor else [])):
-            memory.baselines.pop(component, None)
+        for component in list(memory.baselines):
+            if component in (record.part, f"propulsion.{motor}") or _shifts_balance(component, record.part):
+                del memory.baselines[component]
+    elif record.action == "accepted":
+        _accept(record.part, memory, alarms)
     elif record.action == "pack" and (record.pack != old_pack or not record.pack):
         _swap_pack(memory, alarms, old_pack or "", record.pack or "")
+
+
+def _shifts_balance(component: str, changed: str) -> bool:
+    """What is normal for the motors together depends on every arm, and on the frame."""
+    return component == "propulsion" and (changed == FRAME or "." in changed)
+
+
+def _accept(changed: str, memory: Memory, alarms: Alarms) -> None:
+    def is_moved(component: str) -> bool:
+        return is_moved_by(component, changed) or _shifts_balance(component, changed)
+
+    alarms.clear_all(
+        lambda alarm: (
+            alarm.kind in installed().baselined and alarm.severity != "critical" and is_moved(alarm.component)
+        ),
+        "The change was accepted as normal.",
+    )
+    for component in list(filter(is_moved, memory.baselines)):
+        del memory.baselines[component]
 
 
 def _swap_pack(memory: Memory, alarms: Alarms, old: str, new: str) -> None:

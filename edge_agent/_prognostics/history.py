@@ -4,8 +4,10 @@ from typing import Any, Literal, NamedTuple
 
 from edge_agent._prognostics.signals import Level, Segment
 
-Action = Literal["replaced", "failed", "pack"]
+Action = Literal["replaced", "failed", "pack", "accepted"]
 BATTERY = "battery"
+FRAME = "frame"
+VEHICLE = "vehicle"
 
 
 class Measurement(NamedTuple):
@@ -20,6 +22,7 @@ class Measurement(NamedTuple):
 class Service(NamedTuple):
     action: Action
     part: str
+    """A change may also be accepted for an arm, `propulsion.N`, or for the `vehicle`."""
     hours: float = 0.0
     """Already on a part that is fitted, or on a pack that is new to us."""
     pack: str | None = None
@@ -29,6 +32,12 @@ class Service(NamedTuple):
 
 
 Entry = Segment | Measurement | Service
+
+
+def is_moved_by(part: str, changed: str) -> bool:
+    """Whether a change to a part, an arm or the vehicle moves what this part shows. Every arm shakes the frame."""
+    motor = changed.partition(".")[2]
+    return changed in (part, VEHICLE) or (bool(motor) and (part == FRAME or part.endswith(f".{motor}")))
 
 
 def pack_entry(entry: Entry) -> list[Any]:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from edge_agent._prognostics.bank import shuffled
-from edge_agent._prognostics.history import BATTERY, Entry, Measurement, Service
+from edge_agent._prognostics.history import BATTERY, Entry, Measurement, Service, is_moved_by
 from edge_agent._prognostics.matching import Matcher
 from edge_agent._prognostics.posterior import Posterior
 from edge_agent._prognostics.predictor import Predictor, Prognosis
@@ -51,9 +51,13 @@ class WearState:
             self.fly(entry)
             return
         self._posterior = self._prognosis = None
-        if entry.part not in self.bank.parts:
+        if isinstance(entry, Service) and entry.action == "accepted":
+            for row, matcher in self.matchers.items():
+                if is_moved_by(self.bank.rows[row].part, entry.part):
+                    matcher.forget_zero()
+        elif entry.part not in self.bank.parts:
             return
-        if isinstance(entry, Measurement):
+        elif isinstance(entry, Measurement):
             self._measure(entry)
         elif entry.action == "failed":
             self.failed.add(entry.part)

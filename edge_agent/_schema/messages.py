@@ -21,7 +21,7 @@ Name = Annotated[str, Meta(min_length=1, max_length=256)]
 Severity = Literal["info", "warning", "critical"]
 SEVERITIES: tuple[Severity, ...] = ("info", "warning", "critical")
 HealthState = Literal["ok", "degraded", "critical", "unknown"]
-Action = Literal["replaced", "failed", "inspected", "pack"]
+Action = Literal["replaced", "failed", "inspected", "pack", "accepted"]
 Basis = Literal["prior", "measured", "fleet"]
 
 

@@ -1,6 +1,7 @@
 """Make releases and orders, and read what vehicles say about them. No I/O."""
 
 import hashlib
+import re
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
@@ -73,8 +74,20 @@ def read_outcome(evidence: object, message: object = None) -> Outcome | None:
     """From an event's evidence, or from `last_table_update` or `last_order` in a status."""
     if not isinstance(evidence, dict) or evidence.get("outcome") not in ("applied", "refused"):
         return None
-    words = (evidence.get("envelope"), evidence["outcome"], evidence.get("reason"), message or evidence.get("message"))
+    words = (
+        evidence.get("envelope"),
+        evidence["outcome"],
+        evidence.get("reason"),
+        _explained(message or evidence.get("message")),
+    )
     return Outcome._make(printable(word, 400) if isinstance(word, str) else "" for word in words)
+
+
+def _explained(message: object) -> object:
+    """The ground checks a record before it signs it, so an agent that does not know the action is an older one."""
+    if isinstance(message, str) and (unknown := re.search(r"action: '(\w{1,30})' is unknown", message)):
+        return f"This vehicle's agent is too old to record `{unknown[1]}`; upgrade it, and send the record again."
+    return message
 
 
 def outcomes_in(leaf: str, payload: dict[str, Any]) -> list[Outcome]:

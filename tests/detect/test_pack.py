@@ -77,9 +77,10 @@ def test_a_known_resistance_is_measured_at_any_rate(options):
     assert abs(found["value"] - 0.02) < found["sd"] < 0.002
 
 
-def test_high_resistance_warns_once_is_not_learnt_and_clears_in_a_normal_flight():
+def test_high_resistance_warns_once_a_flight_is_not_learnt_and_clears_in_a_normal_flight():
     results = fly(circuit(), *(circuit(0.07) for _ in range(3)), circuit())
-    assert commentary(results) == [[], [("pack_resistance", "raised")], [], [], [("pack_resistance", "cleared")]]
+    raised, cleared = ("pack_resistance", "raised"), ("pack_resistance", "cleared")
+    assert commentary(results) == [[], [raised], [cleared, raised], [cleared, raised], [cleared]]
     assert results[1][1]["value"] == pytest.approx(0.07, rel=0.05)
 
 

@@ -47,7 +47,7 @@ def test_a_step_is_found_at_any_rate(hz):
 
 def test_a_fault_from_take_off_is_found_against_earlier_flights_and_clears_only_when_mended():
     pipeline = new_pipeline()
-    assert len(shaking(outcome(pipeline, flight(5), flight(20, start=100), flight(20, start=200)))) == 1
+    assert len(shaking(outcome(pipeline, flight(5), flight(20, start=100), flight(20, start=200)))) == 2
     assert pipeline.alarms.get("vibration", "propulsion")
     pipeline.feed(flight(5, start=300))
     assert not pipeline.alarms.get("vibration", "propulsion")
@@ -87,6 +87,34 @@ def test_a_fault_traced_to_one_arm_is_not_reported_again_or_learnt():
     pipeline.alarms.raise_(Alarm("example", "propulsion.2", "warning", "Motor 2 is weak.", {}))
     assert not shaking(outcome(pipeline, flight(lambda t: 5 if t < 30 else 25)))
     assert not pipeline.memory.baselines.get("frame")
+
+
+def test_an_earlier_flights_arm_alarm_does_not_hide_new_shaking():
+    pipeline = new_pipeline()
+    pipeline.alarms.raise_(Alarm("example", "propulsion.2", "warning", "Motor 2 is weak.", {}))
+    outcome(pipeline, flight(5))
+    result = outcome(pipeline, flight(lambda t: 5 if t < 30 else 25, start=100))
+    assert [event["id"] for event in result["flight"][0]["events"]] == [alarm["id"] for alarm in shaking(result)] != []
+
+
+def test_earlier_clipping_does_not_widen_the_limit():
+    pipeline = new_pipeline()
+    assert not shaking(outcome(pipeline, flight(5, clips=lambda _: 20)))
+    assert shaking(outcome(pipeline, flight(5, start=100, clips=lambda t: 100 * (t > 30))))
+
+
+@pytest.mark.parametrize(
+    ("part", "covered"),
+    [("vehicle", True), ("frame", True), ("propulsion.2", True), ("propeller.1", True), ("battery", False)],
+)
+def test_an_accepted_change_becomes_the_new_normal(part, covered):
+    pipeline = new_pipeline()
+    (alarm,) = shaking(outcome(pipeline, flight(5), flight(20, start=100)))
+    assert "accepted" in alarm["message"]
+    pipeline.record({"action": "accepted", "part": part})
+    assert bool(pipeline.health().alarms) != covered
+    assert bool(shaking(outcome(pipeline, flight(20, start=200)))) != covered
+    assert shaking(outcome(pipeline, flight(55, start=300)))
 
 
 def test_false_alarms_stay_within_budget_on_quiet_and_noisy_airframes(tmp_path):

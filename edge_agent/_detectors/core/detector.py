@@ -11,6 +11,8 @@ from firmware_bridge._samples import Sample
 
 NORMAL_S = 15.0
 """This much normal flight clears an earlier flight's alarm."""
+IF_DELIBERATE = " If the change is deliberate, record it as accepted."
+"""Ends the message of an alarm that compares with earlier flights."""
 HANDLERS = {"on" + re.sub("([A-Z])", r"_\1", kind.__name__).lower(): kind for kind in get_args(Sample)}
 """The type of sample that each method of a detector is given."""
 
@@ -41,6 +43,8 @@ class Detector:
 
     alarms: ClassVar[Mapping[str, tuple[str, ...]]] = {}
     """The kinds of alarm that it raises, each with the streams that it needs. Health lists those that lack one."""
+    baselined: ClassVar[tuple[str, ...]] = ()
+    """Those kinds that compare with what is normal for this vehicle. Recording a change as `accepted` clears them."""
     settings: Any = _NoSettings()
     """A frozen dataclass of numbers above zero. A model's `[detectors]` section overrides them by name."""
     indicators: ClassVar[tuple[str, ...]] = ()

@@ -36,5 +36,5 @@ def raise_one_of(flight: FlightState, alarm: Alarm, kinds: Collection[str], seen
 
 
 def shaking_explained(flight: FlightState) -> bool:
-    """Whether it has an alarm already, or a fault that would cause it has been traced to one arm."""
-    return bool(flight.arm_alarms() or flight.alarm("vibration", "propulsion"))
+    """Whether this flight has an alarm for it already, or has traced a fault that would cause it to one arm."""
+    return any(map(flight.is_current, [*flight.arm_alarms(), flight.alarm("vibration", "propulsion")]))

@@ -1,7 +1,7 @@
 """What a detector may read: the state of the flight, the open alarms, and what is normal for each part."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from statistics import median
 from typing import Any
@@ -60,6 +60,7 @@ class FlightState:
     """The vehicle has crashed or is out of control. What follows proves nothing about its parts."""
     pack_known: bool = False
     """The pack has an id, so the baselines under "battery" are this very pack's."""
+    _earlier: Collection[str] = ()
 
     @property
     def armed(self) -> bool:
@@ -71,11 +72,15 @@ class FlightState:
         return self.phase.cruising and not self.upset
 
     def baseline(self, component: str, name: str) -> Baseline:
-        """It outlasts restarts, and is wiped for a replaced part or changed firmware."""
+        """It outlasts restarts, and is wiped for a replaced part, an accepted change or new firmware."""
         return Baseline(self._baselines.get(component, {}).get(name, ()))
 
     def alarm(self, kind: str, component: str, subject: str = "") -> Event | None:
         return self.alarms.get(alarm_key(kind, component, subject))
+
+    def is_current(self, alarm: Event | None) -> bool:
+        """Whether it is open and of this flight. Only such an alarm may stand for another: an old one hides nothing."""
+        return alarm is not None and alarm.id not in self._earlier
 
     def alarmed(self, *kinds_of_part: str) -> bool:
         """Whether a warning or worse is open on any such part, as in alarmed("propulsion", "esc")."""

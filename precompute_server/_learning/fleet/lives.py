@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from edge_agent._prognostics.history import BATTERY, Entry, Measurement
+from edge_agent._prognostics.history import BATTERY, Entry, Measurement, Service, is_moved_by
 from edge_agent._prognostics.signals import MOTOR_SIGNALS, Level, Segment, for_motor, split_signal
 from edge_agent._table.records import Factor, Floats, Table
 from precompute_server._fleet.history import History, pack_lives
@@ -21,7 +21,7 @@ class Reading(NamedTuple):
     value: float
     sd: float
     epoch: int
-    """Rises whenever something else on the arm is replaced, which moves an indicator's zero."""
+    """Rises whenever something else on the arm is replaced or a change is accepted, which moves an indicator's zero."""
 
 
 class Life(NamedTuple):
@@ -70,6 +70,10 @@ def _split(entries: list[Entry], parts: dict[str, tuple[str, int | None]], table
             if 0 < entry.seconds < math.inf:
                 segments.append(entry)
                 clock.append(clock[-1] + entry.seconds / 3600)
+            continue
+        if isinstance(entry, Service) and entry.action == "accepted":
+            for part in parts:
+                spans[part][-1].epoch += is_moved_by(part, entry.part)
             continue
         if entry.part not in spans:
             continue

@@ -77,7 +77,7 @@ def _unchecked(flights: list[Record]) -> list[str]:
 
 
 def _outlasts(found: Record, number: int) -> bool:
-    """An open alarm is not raised again, so the flights after it only seem quiet."""
+    """A flight that neither repeats an open alarm nor clears it only seems quiet."""
     if not found["flight"] or found["flight"] >= number:
         return False
     return not found["cleared"] or (found["cleared"]["flight"] or 0) > number

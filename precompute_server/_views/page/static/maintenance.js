@@ -5,11 +5,13 @@ import { noVehicles } from "./fleet.js";
 import { INK, draw, line, plotArea } from "./plots.js";
 import { badge, basisTag, capital, figure, life, percent, shareBar, spaced, when } from "./words.js";
 
-const ACTIONS = [["replaced", "Replacement"], ["inspected", "Inspection"], ["failed", "Failure"], ["pack", "Pack swap"]];
+const ACTIONS = [["replaced", "Replacement"], ["inspected", "Inspection"], ["failed", "Failure"], ["pack", "Pack swap"], ["accepted", "Deliberate change"]];
 const POLICIES = { plan: "This plan", fixed_interval: "Fixed-interval service", run_to_failure: "Run to failure" };
 const SHOWN = 6;
 
 const factorOptions = (factors) => factors.map(({ name, unit }) => [name, `${capital(spaced(name))}${unit ? ` (${unit})` : ""}`]);
+
+const changeable = (parts) => ["vehicle", ...new Set(parts.filter((part) => part.includes(".")).map((part) => part.replace(/.*\./, "propulsion."))), ...parts];
 
 function recordCard(id, mechanisms, part, station, orders) {
   const details = el("span", { style: "display:contents" }), measured = el("span", { style: "display:contents" });
@@ -21,6 +23,7 @@ function recordCard(id, mechanisms, part, station, orders) {
   function showDetails() {
     const hours = field("Hours already on it", numberInput("hours"));
     const packId = field("Pack id, or none", el("input", { name: "pack", required: true, size: 12 }));
+    if (action.value === "accepted") return put(details, field("Accept as normal", select("part", changeable(Object.keys(mechanisms)), "vehicle")));
     put(details, action.value === "pack" ? [packId, hours] : [field("Part", parts), { replaced: hours, inspected: measured }[action.value]]);
   }
   async function send({ hours, value, mechanism, ...rest }) {
