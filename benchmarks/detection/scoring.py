@@ -43,7 +43,7 @@ class Aircraft:
 
     def __init__(self) -> None:
         self.memory = Memory("bench")
-        self.wear = WearState(shipped_table(), self.memory.motor_count)
+        self.wear = WearState(shipped_table(), self.memory.motor_count, self.memory.skipped_motors)
 
     def fly(self, stream: Iterable[Sample]) -> Run:
         pipeline = Pipeline(self.wear, self.memory, Config())

@@ -38,7 +38,7 @@ class EscHeatDetector(Detector):
 
     def tick(self, t: float) -> Findings:
         signals = self.flight.signals
-        motors = range(1, (self.flight.vehicle.motor_count or 0) + 1)
+        motors = range(1, (len(self.flight.vehicle.rotors) or self.flight.vehicle.motor_count or 0) + 1)
         celsius = {motor: signals[f"esc_c.{motor}"].mean for motor in motors if f"esc_c.{motor}" in signals}
         if len(celsius) < 3 or not self.flight.flying:
             return

@@ -84,6 +84,7 @@ class FlightRecorder:
             "table": wear.bank.table.digest,
             "pack": wear.pack,
             "motor_count": memory.motor_count,
+            "skipped_motors": memory.skipped_motors,
             "segments": segment_columns(segments),
             "indicators": [indicator.to_dict() for indicator in indicators],
         }

@@ -23,6 +23,8 @@ class Memory:
     seq: int = 0
     flight_count: int = 0
     motor_count: int = DEFAULT_MOTORS
+    skipped_motors: list[int] = field(default_factory=list)
+    """Numbers that the autopilot gives to no motor."""
     usual_flight_s: float = 1200.0
     alarms: dict[str, Event] = field(default_factory=dict)
     hover: dict[str, list[float]] = field(default_factory=dict)

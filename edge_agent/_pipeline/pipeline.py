@@ -165,10 +165,14 @@ class Pipeline:
                 self.memory.baselines.clear()
             self.memory.firmware = firmware
         self._meter.detected_cells = vehicle.battery_cells
-        if vehicle.motor_count and vehicle.motor_count != self.memory.motor_count:
+        skipped = [motor for motor, rotor in enumerate(vehicle.rotors, 1) if rotor is None]
+        if vehicle.motor_count and (vehicle.motor_count, skipped) != (
+            self.memory.motor_count,
+            self.memory.skipped_motors,
+        ):
             self._cut()
-            self.tracker.wear = self.wear.resized(vehicle.motor_count)
-            self.memory.motor_count = vehicle.motor_count
+            self.tracker.wear = self.wear.resized(vehicle.motor_count, skipped)
+            self.memory.motor_count, self.memory.skipped_motors = vehicle.motor_count, skipped
             update(self._state, stress={})
 
     def _status(self, status: samples.Status) -> None:

@@ -2,6 +2,7 @@
 
 import copy
 import zlib
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -23,6 +24,11 @@ class Row(NamedTuple):
     mechanism: Mechanism
 
 
+def motor_numbers(count: int, skipped: Sequence[int]) -> list[int]:
+    """The autopilot's numbers: 1, 2 and 4 for three motors that skip 3."""
+    return [motor for motor in range(1, count + len(skipped) + 1) if motor not in skipped][:count]
+
+
 def shuffled(count: int, name: str) -> Indices:
     """A fixed permutation for each name: the order of a SplitMix64 stream, which no numpy release can change."""
     state = (np.arange(count, dtype=np.uint64) + np.uint64(zlib.crc32(name.encode()))) * np.uint64(0x9E3779B97F4A7C15)
@@ -34,9 +40,9 @@ def shuffled(count: int, name: str) -> Indices:
 class TrajectoryBank:
     """Arrays here are [row, draw]; those about thresholds are [degraded or failed, row, draw]."""
 
-    def __init__(self, table: Table, motor_count: int) -> None:
+    def __init__(self, table: Table, motor_count: int, skipped_motors: Sequence[int] = ()) -> None:
         self.table = table
-        self.motor_count = motor_count
+        self.motor_count, self.skipped_motors = motor_count, list(skipped_motors)
         self.rows = [
             Row(
                 f"{for_motor(component.name, motor)}.{mechanism.name}",
@@ -58,7 +64,7 @@ class TrajectoryBank:
         self.rates = Rates(self.base_rate, self._group_terms()).at
 
     def motors(self, per_motor: bool) -> list[int | None]:
-        return list(range(1, self.motor_count + 1)) if per_motor else [None]
+        return [*motor_numbers(self.motor_count, self.skipped_motors)] if per_motor else [None]
 
     def stress(self, signals: Levels) -> Levels:
         """The factors that these signals measure, by gauge."""

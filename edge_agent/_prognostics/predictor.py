@@ -1,6 +1,7 @@
 """From exposure to reliability and remaining life, for every part, every function and the vehicle."""
 
 import copy
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -37,8 +38,8 @@ class Prognosis(NamedTuple):
 class Predictor:
     """A table ready to run for one number of motors."""
 
-    def __init__(self, table: Table, motor_count: int) -> None:
-        self.bank = TrajectoryBank(table, motor_count)
+    def __init__(self, table: Table, motor_count: int, skipped_motors: Sequence[int] = ()) -> None:
+        self.bank = TrajectoryBank(table, motor_count, skipped_motors)
         # [mechanism, part]. A part with fewer mechanisms repeats its last, which a minimum does not mind.
         spans = list(self.bank.parts.values())
         most = max(rows.stop - rows.start for rows in spans)

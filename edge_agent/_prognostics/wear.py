@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -26,8 +27,8 @@ _BROKEN = 1e12
 class WearState:
     """A fold over history: the same entries in the same order always give the same wear."""
 
-    def __init__(self, table: Table, motor_count: int) -> None:
-        self.predictor = Predictor(table, motor_count)
+    def __init__(self, table: Table, motor_count: int, skipped_motors: Sequence[int] = ()) -> None:
+        self.predictor = Predictor(table, motor_count, skipped_motors)
         self.bank = self.predictor.bank
         self.expected_rates = self.bank.rates({})
         self.exposure: Floats = np.zeros_like(self.expected_rates)
@@ -122,8 +123,8 @@ class WearState:
     def hours_on(self, part: str) -> float | None:
         return None if part == BATTERY and self.pack is None else self.flight_hours - self.fitted_at.get(part, 0.0)
 
-    def resized(self, motor_count: int) -> "WearState":
-        wear = WearState(self.bank.table, motor_count)
+    def resized(self, motor_count: int, skipped_motors: Sequence[int] = ()) -> "WearState":
+        wear = WearState(self.bank.table, motor_count, skipped_motors)
         wear.restore(self.snapshot())
         return wear
 
@@ -152,6 +153,8 @@ class WearState:
                 self.usage_rates[index] = np.frombuffer(snapshot["usage"][row.name], "<f8")
         for part in self.bank.parts.keys() & snapshot["parts"].keys():
             self._fit(part, snapshot["parts"][part])
+        for part in self.bank.parts.keys() - snapshot["parts"].keys():  # It flew those hours too, unmeasured.
+            self._renew(part, self.flight_hours)
         self._posterior = self._prognosis = None
 
     def _measure(self, measurement: Measurement) -> None:

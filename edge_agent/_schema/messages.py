@@ -194,7 +194,7 @@ class Flight(Payload, kw_only=True):
     """The summary of one flight, from arming to its end."""
 
     topic: ClassVar[str] = "flight"
-    _sparse = ("replayed",)
+    _sparse = ("replayed", "skipped_motors")
 
     id: Name
     time: Number | None
@@ -212,6 +212,7 @@ class Flight(Payload, kw_only=True):
     replayed: bool = False
     pack: str | None
     motor_count: int
+    skipped_motors: list[int] = field(default_factory=list)
     indicators: list[Indicator]
 
 

@@ -26,7 +26,7 @@ class Checkpointer:
             memory.origin = secrets.token_hex(5)
         memory.history = memory.history or memory.origin
         self.outbox = Outbox(state.db, config.outbox_bytes)
-        self.pipeline = Pipeline(state.wear(table, memory.motor_count), memory, config, live)
+        self.pipeline = Pipeline(state.wear(table, memory.motor_count, memory.skipped_motors), memory, config, live)
         self._history: list[Entry] = []
         self._saved_t = 0.0
         self._urgent = self._wear_due = False
@@ -86,12 +86,13 @@ class Checkpointer:
         """Re-evaluate a slice of history under another table, between flights. True once the pipeline has switched."""
         if self.pipeline.phase.armed:
             return False
-        motor_count = self.pipeline.memory.motor_count
-        if not self._next or (self._next[0].bank.table.digest, self._next[0].bank.motor_count) != (
-            table.digest,
-            motor_count,
+        motors = self.pipeline.memory.motor_count, self.pipeline.memory.skipped_motors
+        if (
+            not self._next
+            or (bank := self._next[0].bank).table.digest != table.digest
+            or (bank.motor_count, bank.skipped_motors) != motors
         ):
-            self._next = (WearState(table, motor_count), 0)
+            self._next = (WearState(table, *motors), 0)
         wear, through = self._next
         deadline = time.monotonic() + _SLICE_S
         while entries := list(self.state.history(through, _SLICE_ENTRIES)):

@@ -5,7 +5,7 @@ Every method raises sqlite3.OperationalError when the disk fails, and another sq
 
 import sqlite3
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import fields
 from pathlib import Path
@@ -81,9 +81,9 @@ class State:
             raise sqlite3.DatabaseError(f"a stored alarm is malformed: {error}") from error
         return Memory(**stored)
 
-    def wear(self, table: Table, motor_count: int) -> WearState:
+    def wear(self, table: Table, motor_count: int, skipped_motors: Sequence[int] = ()) -> WearState:
         """Starts from the snapshot if it was made with this table; otherwise re-evaluates all history."""
-        wear, through = WearState(table, motor_count), 0
+        wear, through = WearState(table, motor_count, skipped_motors), 0
         snapshot = self._document("ledger")
         if snapshot and snapshot["table"] == table.digest:
             wear.restore(snapshot)

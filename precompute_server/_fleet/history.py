@@ -37,12 +37,13 @@ class History(NamedTuple):
     vehicle: str
     motor_count: int
     records: list[LogbookRecord]
+    skipped_motors: tuple[int, ...] = ()
 
     def entries(self) -> Iterator[Entry]:
         return (entry for record in self.records for entry in record.entries)
 
     def wear(self, table: Table) -> WearState:
-        wear = WearState(table, self.motor_count)
+        wear = WearState(table, self.motor_count, self.skipped_motors)
         for entry in self.entries():
             wear.apply(entry)
         return wear
@@ -62,6 +63,7 @@ def read_history(fleet: Fleet, vehicle: str) -> History:
         return eras[str(payload.get("history"))], hours, is_service, seq
 
     records, pack, motors, order = [], None, DEFAULT_MOTORS, 0.0
+    skipped: tuple[int, ...] = ()
     for payload, received, is_service in sorted(flights + services, key=place):
         try:
             entries = _service_entries(payload) if is_service else _flight_entries(payload)
@@ -73,9 +75,11 @@ def read_history(fleet: Fleet, vehicle: str) -> History:
                 pack = entry.pack
         if payload.get("motor_count") in range(1, MAX_MOTORS + 1):
             motors = int(payload["motor_count"])
+            stated = payload.get("skipped_motors")
+            skipped = tuple(n for n in range(1, motors + 1) if isinstance(stated, list) and n in stated)
         order = max(order, number(payload.get("time")) or received)
         records.append(LogbookRecord(vehicle, str(payload.get("id")), order, pack, entries))
-    return History(vehicle, motors, records)
+    return History(vehicle, motors, records, skipped)
 
 
 def with_pack_life(fleet: Fleet, history: History) -> History:

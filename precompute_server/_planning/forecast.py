@@ -56,7 +56,9 @@ class Forecast:
         whole = self.wear.bank
         if kind not in self._banks:
             components = tuple(component for component in whole.table.components if component.name == kind)
-            self._banks[kind] = TrajectoryBank(replace(whole.table, components=components), whole.motor_count)
+            self._banks[kind] = TrajectoryBank(
+                replace(whole.table, components=components), whole.motor_count, whole.skipped_motors
+            )
         bank = self._banks[kind]
         first = self.parts[bank.rows[0].part].start
         return _by_part(bank, self.spare_rates[first : first + len(bank.rows)] * hours)

@@ -39,7 +39,7 @@ def warnings(events):
 def fly(stream, memory=None):
     """The warnings of one whole log."""
     memory = memory or Memory("test")
-    pipeline = Pipeline(WearState(shipped_table(), memory.motor_count), memory, Config())
+    pipeline = Pipeline(WearState(shipped_table(), memory.motor_count, memory.skipped_motors), memory, Config())
     pipeline.feed(stream)
     pipeline.finish("log_ended")
     return warnings(outcome(pipeline)["event"])

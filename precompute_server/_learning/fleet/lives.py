@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from edge_agent._prognostics.bank import motor_numbers
 from edge_agent._prognostics.history import BATTERY, Entry, Measurement, Service, is_moved_by
 from edge_agent._prognostics.signals import MOTOR_SIGNALS, Level, Segment, for_motor, split_signal
 from edge_agent._table.records import Factor, Floats, Table
@@ -51,7 +52,7 @@ def lives_by_component(histories: list[History], table: Table) -> dict[str, list
             for_motor(component.name, motor): (component.name, motor)
             for component in table.components
             if component.name != BATTERY
-            for motor in (range(1, history.motor_count + 1) if component.per_motor else [None])
+            for motor in (motor_numbers(history.motor_count, history.skipped_motors) if component.per_motor else [None])
         }
         for component, life in _split(list(history.entries()), parts, table):
             lives[component].append(life)

@@ -28,7 +28,7 @@ class WearHistory:
 
     def __init__(self, history: History, table: Table) -> None:
         self.history = history
-        self.wear = wear = WearState(table, history.motor_count)
+        self.wear = wear = WearState(table, history.motor_count, history.skipped_motors)
         self._course = [(0.0, wear.prognosis())]
         self._readings: dict[tuple[str, str | None], list[tuple[str, _Reading]]] = {}
         every = math.ceil(len(history.records) / _CHECKPOINTS)

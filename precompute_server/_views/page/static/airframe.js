@@ -15,12 +15,14 @@ function part(components, name, shape, label, [x, y]) {
 const box = ([x, y], width, height, rx = 5) => svg("rect", { x: x - width / 2, y: y - height / 2, width, height, rx });
 
 export function airframe(components) {
-  const count = Object.keys(components).filter((name) => name.startsWith("rotor.")).length;
+  const rotors = Object.keys(components).filter((name) => name.startsWith("rotor."));
+  const motors = rotors.map((name) => Number(name.split(".")[1])).sort((a, b) => a - b);
+  const count = motors.length;
   const radius = Math.min(62, 0.92 * 200 * Math.sin(Math.PI / Math.max(count, 2)));
-  const arms = Array.from({ length: count }, (_, index) => {
+  const arms = motors.map((motor, index) => {
     const angle = ((count === 4 ? QUAD_X_DEGREES[index] : (360 * index) / count) * Math.PI) / 180;
     const at = (distance) => [Math.round(distance * Math.sin(angle)), Math.round(-distance * Math.cos(angle))];
-    const [[cx, cy], esc, motor] = [at(200), at(108), index + 1];
+    const [[cx, cy], esc] = [at(200), at(108)];
     return [
       svg("line", { x1: 0, y1: 0, x2: cx, y2: cy }),
       part(components, `propeller.${motor}`, svg("circle", { cx, cy, r: radius }), `prop ${motor}`, [cx, cy - 0.72 * radius]),
