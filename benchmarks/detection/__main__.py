@@ -1,7 +1,7 @@
 import argparse
 from pathlib import Path
 
-from benchmarks.detection import false_alarms, recorded
+from benchmarks.detection import airborne, false_alarms, recorded
 from benchmarks.detection.logs import FLIGHTS
 
 SECTIONS = {
@@ -9,6 +9,8 @@ SECTIONS = {
     for section in (
         false_alarms.healthy,
         false_alarms.simulator,
+        airborne.airborne,
+        airborne.take_off_and_touchdown,
         recorded.sitl,
         recorded.thrust_lost_everywhere,
         recorded.injected,

@@ -4,10 +4,10 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
+from edge_agent._detectors.core.cues import GRAVITY_M_S2
 from edge_agent._detectors.core.detector import NORMAL_S, Detector
 from edge_agent._detectors.core.findings import Alarm, Clear, Findings, Passed, Upset
 from edge_agent._detectors.core.trace import Trace
-from edge_agent._detectors.estimators.imu_residuals import GRAVITY_M_S2
 from firmware_bridge._samples import Attitude, Imu
 
 _TILTED_S = 0.3  # As in PX4's failure detector.

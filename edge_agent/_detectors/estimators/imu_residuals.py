@@ -3,9 +3,8 @@
 import math
 from dataclasses import dataclass, field
 
+from edge_agent._detectors.core.cues import GRAVITY_M_S2
 from firmware_bridge._samples import Attitude, Vector
-
-GRAVITY_M_S2 = 9.80665
 
 
 @dataclass(slots=True)
