@@ -4,6 +4,7 @@ import select
 import time
 from typing import Protocol
 
+from firmware_bridge._normalise.esc_order import EscOrder
 from firmware_bridge._protocols.mavlink.session import MavlinkSession
 from firmware_bridge._samples import LinkState, Sample
 
@@ -62,6 +63,7 @@ class Source:
         self.session = session
         self._transport = transport
         self._asks = asks
+        self._esc_order = EscOrder(name)
         self._origin_s = time.monotonic()
         self._open = self._closed = False
         self._outage: str | None = None
@@ -113,7 +115,7 @@ class Source:
             return []
         host_s = self._host_s()
         self._read_due_s = host_s + _BATCH_S if len(data) < _BACKLOG_BYTES else host_s
-        return self.session.receive(host_s, data) if data else []
+        return list(self._esc_order.check(self.session.receive(host_s, data))) if data else []
 
     def _tick(self) -> list[Sample]:
         host_s = self._host_s()

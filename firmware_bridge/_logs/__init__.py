@@ -44,6 +44,7 @@ def read_log(path: str | PathLike[str], options: "BridgeOptions | None" = None) 
     columns. Raises RotorwatchError if the format needs the `logs` extra. Damage raises nothing: a `LinkState`
     reports it. `options` is internal: it carries the agent's configuration.
     """
+    from firmware_bridge._normalise.esc_order import EscOrder
     from firmware_bridge._options import BridgeOptions
 
     path = Path(path)
@@ -59,6 +60,5 @@ def read_log(path: str | PathLike[str], options: "BridgeOptions | None" = None) 
     for module in FORMATS.values():
         log_format = import_module(f"{__name__}.{module}")
         if log_format.recognises(head):
-            samples: Iterator[Sample] = log_format.read(path, options or BridgeOptions())
-            return samples
+            return EscOrder(str(path)).check(log_format.read(path, options or BridgeOptions()))
     raise InputError(f"{path}: not a flight log that can be read; give one of: {', '.join(FORMATS)}")

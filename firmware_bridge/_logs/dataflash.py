@@ -1,4 +1,4 @@
-"""ArduPilot's DataFlash logs (.bin), from ArduCopter 3.3 on."""
+"""ArduPilot's DataFlash logs (.bin), from ArduCopter 3.1 on."""
 
 import math
 import re
@@ -31,6 +31,7 @@ _FMT_START = MARKER + b"\x80"
 _FMT_RUN = re.compile(b"(?:%s..[A-Z].{83}){3}" % _FMT_START, re.DOTALL)
 _SECTOR_BYTES = 512
 _PAUSE_S = 10.0  # Assumed: longer than a slow card stalls.
+_SHORTEST_PAUSE_S = 3.0  # Arming itself can hold up the log for 2 s.
 
 # EV records, by ArduPilot's LogEvent.
 _ARMED_BY_EVENT: dict[float, bool] = {10: True, 11: False}
@@ -65,19 +66,23 @@ def _samples(path: Path, options: BridgeOptions) -> Iterator[Sample]:
     translator, damage, t = _Translator(_Survey(path, options)), Damage(), 0.0
     state, handlers = translator.state, translator.handlers
     stamped = ((record.boot_s, record) for record in records(path, handlers, damage))
-    started = False
+    started = arming_undated = False
     for stamp, restarted, record in onboard.steady_times(stamped, damage, may_restart=True):
         if not started and record.boot_s is None:
             # Old logs open with records that have no time. Their parameters and banner are in the survey.
             if record.layout.name in ("EV", "ARM"):
                 handlers[record.layout.name](t, record)
             continue
-        if started and stamp - t > _PAUSE_S and state.armed and state.in_air is False:
-            # Logging pauses only while disarmed, and misses the arming that resumes it.
-            state.armed = False
+        arming = record.layout.name in ("EV", "ARM") and bool(_armed(record))
+        # Logging pauses only while disarmed. It may miss the landing, the disarming or the arming that resumes it.
+        paused = stamp - t > _PAUSE_S and (state.in_air is False or arming)
+        if started and state.armed and (paused or (arming_undated and stamp - t > _SHORTEST_PAUSE_S)):
+            state.armed, state.in_air = False, None if state.in_air is None else False
             yield from state.status(t)
             state.armed = True
             yield from state.status(stamp)
+        # An old log's event has no time, so an arming that ends a pause seems to come before it.
+        arming_undated = record.boot_s is None and (arming_undated or arming)
         t = max(t, stamp)
         if not started:
             started = True
@@ -213,17 +218,17 @@ class _Translator:
         rpm = fields["RPM"] * (1000 if record.layout.codes.get("RPM") == "c" else 1)
         reading = onboard.esc_reading(self._escs, t, index + 1, (rpm, fields["Volt"], fields["Curr"], fields["Temp"]))
         self.airframe.hint_esc_outputs(self._escs.known)
-        outputs = self.airframe.motor_outputs
-        if index + 1 not in outputs:
+        slots = self.airframe.esc_slots
+        if index + 1 not in slots:
             return ()
         # Each ESC is logged when it reports, in no fixed order. A round holds the latest from each.
         if not self._round or t - self._round_t > _READING_LIFE_S:
             self._round, self._round_t = {}, t
         self._round[index + 1] = reading
-        if len(self._round) < len(outputs) and t - self._round_t < _LONGEST_ROUND_S:
+        if len(self._round) < len(slots) and t - self._round_t < _LONGEST_ROUND_S:
             return ()
         readings, self._round = self._round, {}
-        motors = tuple(readings[output] if output in readings else self._escs.missing(t, output) for output in outputs)
+        motors = tuple(readings[slot] if slot in readings else self._escs.missing(t, slot) for slot in slots)
         return [*self.airframe.announce(t), Escs(t, self.airframe.numbered(motors))] if any(motors) else ()
 
     def _battery(self, t: float, record: Record) -> Sequence[Sample]:

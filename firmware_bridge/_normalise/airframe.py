@@ -18,6 +18,7 @@ _PWM_RANGE = (1000.0, 2000.0)
 _PX4_DSHOT_RANGE = (0.0, 1999.0)
 _SHORTEST_PULSE_US = 800  # No PWM ESC takes less, so a smaller output is a DShot value.
 _HIGHEST_IDLE = 0.5  # ArduPilot refuses to arm above 0.3.
+_IO_OUTPUTS = 8
 _PX4_BANKS = ("PWM_MAIN", "PWM_AUX")
 
 # ArduPilot's SERVOn_FUNCTION values for motors 1-16, and PX4's for motors 1-12.
@@ -57,6 +58,8 @@ class Airframe:
         self.parameters: dict[str, float] = {}
         self.motor_outputs: tuple[int, ...] = ()
         """The output, from 1, of each motor that there is. Empty while the motor count is unknown."""
+        self.esc_slots: tuple[int, ...] = ()
+        """The number, from 1, under which ArduPilot reports the ESC on each of those outputs."""
         self.mapped = False
         self._options = options
         self._hinted_count: int | None = None
@@ -164,7 +167,18 @@ class Airframe:
             self.motor_outputs = tuple(wiring[motor] for motor in motors)
         else:
             self.motor_outputs = self._esc_outputs if len(self._esc_outputs) == count else tuple(motors)
+        self.esc_slots = self._esc_slots()
         self._ranges = [self._options.output_range or self._range(output) for output in self.motor_outputs]
+
+    def _esc_slots(self) -> tuple[int, ...]:
+        """Up to 4.5, a board with an IO processor counts its ESCs from the first AUX output; 4.0 leaves no gaps."""
+        outputs = self.motor_outputs
+        shifted = tuple(output - _IO_OUTPUTS for output in outputs)
+        dense = tuple(sorted(outputs).index(output) + 1 for output in outputs)
+        heard = {slots: len(set(slots).intersection(self._esc_outputs)) for slots in (outputs, shifted, dense)}
+        best = max(heard, key=heard.__getitem__)
+        # One stray ESC may be a winch's or a pusher's.
+        return best if min(outputs, default=0) > _IO_OUTPUTS and heard[best] > len(outputs) / 2 else outputs
 
     def _function_name(self, output: int) -> str:
         return "{}_FUNC{}".format(*_px4_pin(output)) if self.autopilot == "px4" else f"SERVO{output}_FUNCTION"

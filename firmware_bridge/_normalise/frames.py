@@ -141,14 +141,14 @@ def _ardupilot_class(parameters: Mapping[str, float], name: str) -> str:
     """Empty if it is not stated."""
     if number := parameters.get("FRAME_CLASS"):
         return _CLASSES.get(number, "OTHER")
-    return name.partition("/")[0].replace("_", "")
+    # The older FRAME has a value that only a Y6 uses.
+    return name.partition("/")[0].replace("_", "") or ("Y6" if _TYPES.get(parameters.get("FRAME", 0)) == "Y6B" else "")
 
 
 def _ardupilot(parameters: Mapping[str, float], name: str, count: int) -> Layout:
     number = parameters.get("FRAME_TYPE", parameters.get("FRAME"))
     kind = _TYPES.get(number, "") if number is not None else (*name.split("/"), "X")[1]
-    presumed = "Y6" if count == 6 and kind in ("Y6B", "Y6F") else _CLASS_BY_COUNT.get(count, "")
-    types = _FRAMES.get(_ardupilot_class(parameters, name) or presumed, {})
+    types = _FRAMES.get(_ardupilot_class(parameters, name) or _CLASS_BY_COUNT.get(count, ""), {})
     return types.get(kind) or types.get("", ())
 
 

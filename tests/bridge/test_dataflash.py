@@ -2,6 +2,7 @@ import math
 import random
 import struct
 import sys
+from itertools import pairwise
 
 import pytest
 from pymavlink import DFReader
@@ -175,6 +176,13 @@ def test_busy_outputs_that_never_rest_are_not_taken_for_motors(tmp_path):
 @pytest.mark.parametrize("name", ["erle-brain/APM_24.BIN", "erle-pxf/7-9-2014_1.BIN"])
 def test_real_unnamed_quads_beside_servos_and_on_the_bench(name):
     assert {len(s.motors) for s in only(Outputs, read(shared(f"flights/field/{name}")))} == {4}
+
+
+@pytest.mark.parametrize("name", ["erle-pxf/30-3-2015_73.BIN", "erle-brain/copter_PXFv2.0b+Rpi.BIN"])
+def test_a_pause_that_ends_in_arming_is_not_flight_though_no_landing_was_logged(name):
+    samples = read(shared(f"flights/field/{name}"))
+    armed_s = sum(later.t - status.t for status, later in pairwise(only(Status, samples)) if status.armed)
+    assert armed_s == pytest.approx(len(only(Outputs, samples)) / 10, rel=0.05)
 
 
 def test_cells_and_severities(tmp_path):

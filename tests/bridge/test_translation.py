@@ -77,6 +77,22 @@ def test_motors_on_shuffled_high_outputs_come_in_motor_order():
         assert rpms(only(s.Escs, samples)[0]) == [1000, 2000, 3000, 4000]
 
 
+@pytest.mark.parametrize(
+    ("outputs", "heard", "expected"),
+    [
+        ((10, 9, 11, 12), [[2, 1, 3, 4]], [1, 2, 3, 4]),
+        ((9, 10, 13, 14), [[1, 2, 0, 0], [3, 4, 0, 0]], [1, 2, 3, 4]),
+        ((9, 10, 13, 14), [[1, 2, 3, 4]], [1, 2, 3, 4]),
+        ((9, 10, 11, 12), [[7, 0, 0, 0]], None),
+    ],
+)
+def test_escs_on_aux_outputs_may_count_from_the_first_of_them(outputs, heard, expected):
+    wiring = [parameter(f"SERVO{output}_FUNCTION", 32 + motor) for motor, output in enumerate(outputs, 1)]
+    data = [escs(rpm, group) for rpm, group in zip(heard, ("1_TO_4", "5_TO_8"), strict=False)]
+    rounds = only(s.Escs, translate(heartbeat(), *wiring, *data * 2))
+    assert (rpms(rounds[-1]) if rounds else None) == expected
+
+
 def test_without_parameters_the_escs_show_where_the_motors_are():
     samples = translate(heartbeat(), escs([1, 2, 3, 4], "9_TO_12"), servos([1500] * 4, first=9))
     assert only(s.Outputs, samples)[0].motors == (0.5,) * 4

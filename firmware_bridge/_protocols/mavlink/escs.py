@@ -14,7 +14,7 @@ _NO_INFO = (0.0, 0.0, (), True)
 
 
 class EscRounds:
-    """ESCs are keyed by slot, from 1. On ArduPilot that is the output number."""
+    """ESCs are keyed by slot, from 1. On ArduPilot that is usually the output number."""
 
     def __init__(self, airframe: Airframe) -> None:
         self._airframe = airframe
@@ -90,7 +90,7 @@ class EscRounds:
         """The slot of each motor."""
         outputs = self._airframe.motor_outputs
         if self._airframe.autopilot != "px4":
-            return outputs
+            return self._airframe.esc_slots
         if self._airframe.older_than(1, 17):  # Output order, until pull request 25849.
             return tuple(sorted(outputs).index(output) + 1 for output in outputs)
         return tuple(range(1, len(outputs) + 1))
