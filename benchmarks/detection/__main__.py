@@ -1,7 +1,7 @@
 import argparse
 from pathlib import Path
 
-from benchmarks.detection import airborne, false_alarms, recorded
+from benchmarks.detection import airborne, crashes, false_alarms, recorded
 from benchmarks.detection.logs import FLIGHTS
 
 SECTIONS = {
@@ -16,7 +16,10 @@ SECTIONS = {
         recorded.injected,
         recorded.injected_everywhere,
         recorded.crazypad,
-        recorded.crashes,
+        recorded.fading_motor,
+        crashes.crashes,
+        crashes.field_crashes,
+        crashes.sensor_faults,
     )
 }
 

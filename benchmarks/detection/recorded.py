@@ -24,14 +24,6 @@ SITL_TARGETS = {
     "battery_voltage_step": ("battery", 5),
     "battery_high_resistance_whole_flight": ("battery", 130),
 }
-# The alarm kinds that count, the onset, and the seconds allowed.
-REAL_TARGETS = [
-    ("quiver/pt1_088.bin", "tip-over", ("impact", "flip"), 387.6, 3),
-    ("px4/ekf_failure.ulg", "impact", ("impact", "flip"), 115.7, 3),
-    ("px4/ekf_failure.ulg", "blocked rotors", ("rotor_blocked",), 116.2, 3),
-    ("dronekit/log171.bin", "flip", ("impact", "flip"), 238.9, 3),
-    ("dronekit/flight.tlog", "battery collapse (from arming)", ("pack_sag",), 462.0, 60),
-]
 INJECTIONS_PER_FLIGHT = 8
 # Thrust lost, the rise in command that the labelled sitl faults show for it, and the seconds allowed.
 THRUST_LOSSES = ((0.1, 1.055, 6), (0.2, 1.122, 3))
@@ -56,11 +48,7 @@ def sitl(flights: Path) -> Iterator[Line]:
         yield timed(row["file"].removesuffix(".tlog"), found, component.format(**row), onset, allowed, theirs)
 
 
-def crashes(flights: Path) -> Iterator[Line]:
-    runs = {name: fly(samples(flights / "real" / name)) for name in {target[0] for target in REAL_TARGETS}}
-    for name, what, kinds, onset, allowed in REAL_TARGETS:
-        found = [event for event in runs[name].warnings if event.kind in kinds][:1]
-        yield timed(f"{Path(name).stem}: {what}", found, found[0].component if found else "", onset, allowed)
+def fading_motor(flights: Path) -> Iterator[Line]:
     found = fly(samples(flights / "real/ardupilot-forum/log_0041.bin")).warnings
     named = any(event.component.endswith(".2") and event.t < 143.2 for event in found)
     yield Line("log_0041: motor 2 before 143.2 s", listed(found), named)

@@ -3,6 +3,9 @@
 A gyro is compared with the change of attitude, and an accelerometer with the changes of climb rate and ground speed.
 Each IMU is compared with the first as well. Manoeuvres and slow streams make single blocks err either way, so a bias
 must show with one sign in nearly all of the recent blocks, and stand clear of the scatter between them.
+
+A barometer or a GPS is likelier to be wrong than the IMU, so only as much of a disagreement counts as the accelerometer
+shows by itself. On the ground, an attitude that drifts away from gravity is the mark of a biased gyro.
 """
 
 import math
@@ -10,10 +13,12 @@ from collections import defaultdict, deque
 from dataclasses import dataclass
 from statistics import fmean, median
 
+from edge_agent._detectors.core.cues import GRAVITY_M_S2
 from edge_agent._detectors.core.detector import NORMAL_S, Detector, DiagnosticTest
 from edge_agent._detectors.core.findings import Alarm, Findings, Passed
 from edge_agent._detectors.core.precedence import shaking_explained
-from edge_agent._detectors.estimators.imu_residuals import ImuSums, Sum, body_turn, halfway
+from edge_agent._detectors.core.trace import Trace
+from edge_agent._detectors.estimators.imu_residuals import ImuSums, Sum, body_turn, halfway, lean_deg
 from firmware_bridge._samples import Attitude, Imu, Motion, Vector, Vibration
 
 _BLOCK_S = 0.95
@@ -26,6 +31,9 @@ _AMPLE_SAMPLES = 10
 _HEADING_STEADINESS = 0.08  # A troubled compass also drags the heading, for many seconds but unevenly.
 _MAX_IMUS = 8
 _BETWEEN_IMUS = 2.0  # Two sensors' errors add, and the spare ones are often poorly calibrated.
+_SHAKEN_M_S2 = GRAVITY_M_S2  # Shaken harder than this, a sound accelerometer clips and aliases into a false mean.
+_ADRIFT_DEG, _ADRIFT_S = 25.0, 4.0  # A knock leaves a sound estimate up to 15° out, and no deck accelerates so long.
+_RESTING_G = 0.2
 _Channel = tuple[int, str, str, str]
 """The IMU, the sensor, the axis, and what it is compared with."""
 
@@ -52,6 +60,8 @@ class ImuBiasDetector(Detector):
         self._climb_t = self._speed_t = -math.inf
         self._normal_s = 0.0
         self._found = False
+        self._adrift_t = math.inf
+        self._leans = Trace("Attitude error (°)")
         self._start_block(0.0)
 
     def _start_block(self, t: float) -> None:
@@ -79,10 +89,12 @@ class ImuBiasDetector(Detector):
         self._clipped = self._clipped or sample.new_clips > 0
 
     def on_attitude(self, sample: Attitude) -> Findings:
-        last, self._last = self._last, sample if self.flight.flying else None
+        aloft = self.flight.phase.airborne and not self.flight.upset
+        last, self._last = self._last, sample if aloft else None
         if last is None or self._last is None or sample.t - last.t > _GAP_S:
             self._drifts.clear()
             self._start_block(sample.t)
+            yield from self._compare_with_gravity(sample)
             return
         middle = halfway(last, sample)
         self._turn.add(body_turn(last, middle))
@@ -94,6 +106,20 @@ class ImuBiasDetector(Detector):
             yield from self._end_block(sample.t)
             self._start_block(sample.t)
 
+    def _compare_with_gravity(self, sample: Attitude) -> Findings:
+        phase, t = self.flight.phase, sample.t
+        if self._found or not phase.armed:
+            return
+        resting = not (phase.airborne or self.flight.upset) and abs(phase.force.g - 1) < _RESTING_G
+        error_deg = lean_deg(phase.force.m_s2, sample) if resting and t - phase.force.t < _GAP_S else 0.0
+        self._leans.add(t, error_deg)
+        self._adrift_t = min(self._adrift_t, t) if error_deg > _ADRIFT_DEG else math.inf
+        if t - self._adrift_t >= _ADRIFT_S:
+            self._found = True
+            message = f"The attitude estimate has drifted {error_deg:.0f}° from gravity; recalibrate the gyros."
+            evidence = {"imu": 1, "sensor": "gyro", "axis": "x or y", "error_deg": error_deg, "limit_deg": _ADRIFT_DEG}
+            yield Alarm("imu_bias", "imu", "warning", message, evidence | {"series": self._leans.series()})
+
     def _end_block(self, t: float) -> Findings:
         if self._clipped or shaking_explained(self.flight) or self.flight.alarm("imu_frozen", "imu"):
             self._drifts.clear()
@@ -101,6 +127,9 @@ class ImuBiasDetector(Detector):
         seconds = t - self._start_t
         first = self._sums.get(0)
         for imu, sums in self._sums.items():
+            if sums.accel.count and sums.accel.deviation > _SHAKEN_M_S2:
+                self._drifts[imu].clear()
+                continue
             if sums.gyro.count >= _BLOCK_SAMPLES:
                 expected = sums.gyro.mean if self._seconded(sums) else self._turn.over(seconds)
                 yield from self._compare(t, (imu, "gyro", "the attitude"), sums.gyro.mean, expected)
@@ -139,7 +168,8 @@ class ImuBiasDetector(Detector):
 
     def _compare_with_motion(self, t: float, imu: int, accel: Vector, seconds: float) -> Findings:
         if self._climb is not None and self._start_climb is not None and self._climb_t > self._start_t:
-            error = accel[2] + (self._climb - self._start_climb) / seconds
+            # No vehicle keeps up a vertical acceleration for long, so a true offset shows without the climb rate too.
+            error = median((0.0, accel[2], accel[2] + (self._climb - self._start_climb) / seconds))
             yield from self._judge(t, (imu, "accelerometer", "z", "the climb rate"), error)
         drifts = self._drifts[imu]
         if self._speed is None or self._start_speed is None or self._speed_t <= self._start_t:
@@ -149,7 +179,9 @@ class ImuBiasDetector(Detector):
         drifts.append((accel, self._start_speed))
         level = math.hypot(fmean(a[0] for a, _ in drifts), fmean(a[1] for a, _ in drifts))
         possible = (drifts[0][1] + self._speed) / (seconds * len(drifts))
-        yield from self._judge(t, (imu, "accelerometer", "x or y", "the ground speed"), max(level - possible, 0.0))
+        # Rotors push along z alone, so a true offset shows across the body too, whatever the attitude is taken to be.
+        error = min(max(level - possible, 0.0), math.hypot(*self._sums[imu].accel.mean[:2]))
+        yield from self._judge(t, (imu, "accelerometer", "x or y", "the ground speed"), error)
 
     def _judge(self, t: float, channel: _Channel, error: float) -> Findings:
         imu, sensor, axis, against = channel

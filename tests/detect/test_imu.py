@@ -101,13 +101,16 @@ def test_one_frozen_axis_of_a_spare_imu_is_named_and_a_sound_flight_clears_it():
     assert not pipeline.alarms.get("imu_frozen", "imu")
 
 
-def test_a_roll_that_is_flown_out_of_leaves_no_alarm_open():
+def test_a_tumble_that_is_flown_out_of_leaves_no_alarm_open():
     samples, pipeline = log(HEALTHY), new_pipeline()
     start = middle(samples)
-    rolled = (
-        s._replace(roll_rad=math.pi * (s.t - start)) if type(s) is Attitude and 0 < s.t - start < 2 else s
-        for s in samples
-    )
+
+    def tumbling(s):
+        if type(s) is Attitude:
+            return s._replace(roll_rad=math.pi * (s.t - start))
+        return s._replace(motors=(0.95, 0.15, *s.motors[2:])) if type(s) is Outputs else s
+
+    rolled = (tumbling(s) if 0 < s.t - start < 2 else s for s in samples)
     events = outcome(pipeline, rolled)["event"]
     assert [(e["kind"], e["state"]) for e in events if e["component"] == "frame"] == [
         ("flip", "raised"),

@@ -10,7 +10,9 @@ from tests.support import shared
 KNOWN_MISSES = {"log_0041: motor 2 before 143.2 s"}
 
 
-@pytest.mark.parametrize("section", ["airborne", "sitl", "injected", "crazypad", "crashes"])
+@pytest.mark.parametrize(
+    "section", ["airborne", "sitl", "injected", "crazypad", "fading_motor", "crashes", "field_crashes", "sensor_faults"]
+)
 def test_targets(section):
     lines = list(SECTIONS[section](shared("flights")))
     assert lines

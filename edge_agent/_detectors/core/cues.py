@@ -6,7 +6,7 @@ Each holds the time of its last sample in `t`, so that a stream that has stopped
 import math
 from collections.abc import Sequence
 
-from firmware_bridge._samples import Attitude, Imu, Motion
+from firmware_bridge._samples import Attitude, Imu, Motion, Vector
 
 GRAVITY_M_S2 = 9.80665
 _BALANCE_MEMORY_S = 0.1
@@ -76,6 +76,10 @@ class Force:
             self._x += (x - self._x) * weight
             self._y += (y - self._y) * weight
             self._z += (z - self._z) * weight
+
+    @property
+    def m_s2(self) -> Vector:
+        return self._x, self._y, self._z
 
     @property
     def g(self) -> float:

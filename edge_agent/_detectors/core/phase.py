@@ -119,7 +119,7 @@ class Phase:
         if not self.armed or t - self._t < _STEP_S:
             return
         seconds, self._t = min(t - self._t, 1.0), t
-        share, above_m = self._share(t), self._height.above_m if t - self._height.t < _STALE_S else None
+        share, above_m = self.power(t), self._height.above_m if t - self._height.t < _STALE_S else None
         votes = self._vote(t, share, above_m)
         if self.airborne:
             self._follow_flight(votes, seconds, share)
@@ -132,7 +132,7 @@ class Phase:
         elif t - self._free_t > _HINDSIGHT_S:
             self.clear_t = max(self.clear_t, t - _HINDSIGHT_S)
 
-    def _share(self, t: float) -> float:
+    def power(self, t: float) -> float:
         """The effort over that of a hover: 0 at idle, and 1 while either is unknown."""
         if t - self._drive.t >= _STALE_S:
             return 1.0

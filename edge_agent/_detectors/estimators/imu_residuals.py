@@ -31,10 +31,13 @@ class Sum:
         return self.over(self.count)
 
     @property
+    def deviation(self) -> float:
+        """Of one reading, over all three axes together."""
+        return math.sqrt(max(self.squares / self.count - sum(value * value for value in self.mean), 0.0))
+
+    @property
     def standard_error(self) -> float:
-        """Of the mean, over all three axes together."""
-        variance = self.squares / self.count - sum(value * value for value in self.mean)
-        return math.sqrt(max(variance, 0.0) / self.count)
+        return self.deviation / math.sqrt(self.count)
 
 
 @dataclass(slots=True)
@@ -79,6 +82,12 @@ def earth_acceleration(reading: Vector, attitude: Attitude) -> Vector:
     z, x = _turned(z, x, attitude.pitch_rad)
     x, y = _turned(x, y, attitude.yaw_rad)
     return x, y, z + GRAVITY_M_S2
+
+
+def lean_deg(reading: Vector, attitude: Attitude) -> float:
+    """How far from straight up the reading points, if the attitude is right. At rest that is the attitude's error."""
+    north, east, down = earth_acceleration(reading, attitude)
+    return math.degrees(math.atan2(math.hypot(north, east), GRAVITY_M_S2 - down))
 
 
 def _turned(a: float, b: float, angle: float) -> tuple[float, float]:
