@@ -18,7 +18,6 @@ from edge_agent._prognostics.matching import span
 from edge_agent._table.records import Floats, Table
 from precompute_server._learning.degradation.fitting import fit_paths
 from precompute_server._learning.degradation.paths import DegradationPath, read_paths
-from precompute_server._learning.degradation.tables import follow
 
 DATA = Path(__file__).resolve().parents[2] / "shared" / "degradation"
 SETS = [(DATA / "virkler.csv", 20.0), (DATA / "alloy-a.csv", 1.25), (DATA / "nasa-battery.csv", 1.5)]
@@ -84,9 +83,9 @@ def leave_out(courses: list[DegradationPath], index: int, threshold: float) -> F
     if life is None or life == course.times[0]:
         return None
     fit = fit_paths(courses[:index] + courses[index + 1 :], threshold)
-    origin = fit.scaling.origin
+    origin = fit.model.scaling.origin
     stops = origin + SHARES * (life - origin)
-    methods: list[Any] = [[predicted for predicted, _ in follow(fit.table, course, stops.tolist())]]
+    methods: list[Any] = [[fit.model.predict(course.until(stop)).life for stop in stops]]
     if HAS_PROGPY:
         methods.append(particle_filter(fit.table, course, stops))
     return (np.array(methods) - origin) / (life - origin)

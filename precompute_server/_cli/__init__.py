@@ -7,7 +7,7 @@ COMMANDS = {
     "report": "turn flight logs into one HTML page of findings, plots and trends",
     "build": "pre-compute a table from a model file",
     "predict": "run a stress profile through a table",
-    "fit": "learn a table from measured courses, and predict units' lives",
+    "fit": "learn a table from readings of units as they wore, and predict units' lives",
     "diagnose": "rank the faults of a D-matrix from test results, and propose the next test",
     "reliability": "estimate reliability from priors, tests and recorded flights",
     "structure": "learn what causes what from health records",

@@ -6,6 +6,7 @@ The chains judge convergence. The draws weigh every proposal, rejected ones too,
 """
 
 from collections.abc import Callable
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -25,6 +26,7 @@ _BATCH = 2048
 _FREEDOM = 5  # The proposal must have heavier tails than the posterior, or chains stick there.
 _FEWEST_POINTS = 100.0  # The effective number from which a proposal is fitted.
 _MOST_TEMPERINGS = 30
+_EM_ROUNDS = 10
 
 
 class Convergence(NamedTuple):
@@ -46,6 +48,58 @@ class Sample(NamedTuple):
     convergence: Convergence
 
 
+class Student(NamedTuple):
+    """A multivariate Student's t."""
+
+    centre: Floats
+    shape: Floats
+    freedom: float = _FREEDOM
+
+    @classmethod
+    def fitted(cls, points: Floats, freedom: float) -> "Student":
+        """By maximum likelihood, with the EM algorithm."""
+        fit = cls(points.mean(axis=0), np.cov(points.T), freedom)
+        for _ in range(_EM_ROUNDS):
+            weights = 1 / (freedom + fit._distances(points))
+            fit = fit.refitted(points, weights / weights.sum())
+        return fit
+
+    def _distances(self, points: Floats) -> Floats:
+        whiten = np.linalg.inv(np.linalg.cholesky(self.shape))
+        return np.asarray(np.sum((whiten @ (points - self.centre).T) ** 2, axis=0))
+
+    def log_density(self, points: Floats) -> Floats:
+        size, distances = len(self.centre), self._distances(points)
+        half = self.freedom / 2
+        constant = special.gammaln(half + size / 2) - special.gammaln(half) - size / 2 * np.log(2 * np.pi * half)
+        return np.asarray(
+            constant - np.linalg.slogdet(self.shape)[1] / 2 - (half + size / 2) * np.log1p(distances / self.freedom)
+        )
+
+    def placed(self, offsets: Floats) -> Floats:
+        return self.centre + offsets @ np.linalg.cholesky(self.shape).T
+
+    def refitted(self, points: Floats, weights: Floats) -> "Student":
+        centre = weights @ points
+        return Student(centre, (points - centre).T * weights @ (points - centre) + self.shape * 1e-6, self.freedom)
+
+
+def weigh(
+    log_density: Callable[[Floats], tuple[Floats, ...]], proposal: Student, count: int
+) -> tuple[Student, Floats, list[Floats]]:
+    """Importance sampling alone, for a few coordinates: the proposal that served, the weights of its points,
+    and what else `log_density` gave for them.
+    """
+    offsets, proposal = _fixed_offsets(len(proposal.centre), count), proposal._replace(freedom=_FREEDOM)
+    for _ in range(_MOST_TEMPERINGS):
+        logs, *rest = log_density(points := proposal.placed(offsets))
+        logs = np.maximum(logs - proposal.log_density(points), -1e300)
+        if effective_count(logs) >= count / 4:
+            break
+        proposal = proposal.refitted(points, special.softmax(_tempering(logs) * logs))
+    return proposal, special.softmax(logs), rest
+
+
 def sample(
     log_density: Callable[[Floats], Floats], centre: Floats, spread: Floats, max_steps: int = MAX_STEPS
 ) -> Sample:
@@ -54,11 +108,11 @@ def sample(
     The run doubles, with a better proposal each time, until it has converged or reached `max_steps`.
     """
     chance = np.random.default_rng(0)
-    shape, steps, temperings = np.diag(spread**2), min(_FIRST_STEPS, max_steps), 0
+    proposal, steps, temperings = Student(centre, np.diag(spread**2)), min(_FIRST_STEPS, max_steps), 0
     while True:
-        points, log_proposal = _propose(centre, shape, steps * CHAINS, chance)
+        points = proposal.placed(chance.permutation(_offsets(len(centre), steps * CHAINS, chance)))
         logs = np.concatenate([log_density(points[at : at + _BATCH]) for at in range(0, len(points), _BATCH)])
-        logs = np.maximum(logs - log_proposal, -1e300)
+        logs = np.maximum(logs - proposal.log_density(points), -1e300)
         power = _tempering(logs)
         weights, temperings = special.softmax(power * logs), temperings + (power < 1)
         if power == 1 or temperings >= _MOST_TEMPERINGS:
@@ -67,8 +121,7 @@ def sample(
                 picks = quantile_rows(points[:, 0], (np.arange(_DRAWS) + 0.5) / _DRAWS, special.softmax(logs))
                 return Sample(points[picks], float(special.logsumexp(logs, b=1 / len(logs))), convergence)
             steps = min(2 * steps, max_steps)
-        centre = weights @ points
-        shape = (points - centre).T * weights @ (points - centre) + shape * 1e-6
+        proposal = proposal.refitted(points, weights)
 
 
 def quantile_rows(values: Floats, shares: Floats, weights: Floats | None = None) -> NDArray[np.intp]:
@@ -80,7 +133,8 @@ def quantile_rows(values: Floats, shares: Floats, weights: Floats | None = None)
 
 def effective_count(log_weights: Floats) -> float:
     """Kish's: how many equally weighted draws these are worth."""
-    return float(1 / np.sum(special.softmax(log_weights) ** 2))
+    weights = np.exp(log_weights - log_weights.max())
+    return float(weights.sum() ** 2 / (weights @ weights))
 
 
 def diagnose(chains: Floats) -> Convergence:
@@ -99,14 +153,17 @@ def diagnose(chains: Floats) -> Convergence:
     return Convergence(float(r_hat.max()), half * halves.shape[1] / max(float(time.max()), 1))
 
 
-def _propose(centre: Floats, shape: Floats, count: int, chance: np.random.Generator) -> tuple[Floats, Floats]:
-    """Sobol points of a Student's t, in random order, and its log density at each."""
-    size, root = len(centre), np.linalg.cholesky(shape)
-    sobol = stats.qmc.Sobol(size + 1, rng=chance).random_base2((count - 1).bit_length())
-    uniform = np.maximum(chance.permutation(sobol)[:count], 1e-12)
-    offsets = special.ndtri(uniform[:, :size]) / np.sqrt(special.chdtri(_FREEDOM, uniform[:, size:]) / _FREEDOM)
-    logs = stats.multivariate_t.logpdf(offsets, np.zeros(size), df=_FREEDOM) - np.log(np.diag(root)).sum()
-    return centre + offsets @ root.T, logs
+def _offsets(size: int, count: int, chance: np.random.Generator) -> Floats:
+    """Sobol points of a standard Student's t."""
+    uniform = np.maximum(stats.qmc.Sobol(size + 1, rng=chance).random_base2((count - 1).bit_length())[:count], 1e-12)
+    return np.asarray(
+        special.ndtri(uniform[:, :size]) / np.sqrt(special.chdtri(_FREEDOM, uniform[:, size:]) / _FREEDOM)
+    )
+
+
+@lru_cache(8)
+def _fixed_offsets(size: int, count: int) -> Floats:
+    return _offsets(size, count, np.random.default_rng(0))
 
 
 def _tempering(logs: Floats) -> float:

@@ -7,6 +7,8 @@ import numpy as np
 import pytest
 from scipy import stats
 
+from edge_agent._prognostics.history import Measurement
+from edge_agent._prognostics.wear import WearState
 from edge_agent._table.file import load
 from precompute_server._cli import main
 from precompute_server._learning import sampler
@@ -15,7 +17,7 @@ from precompute_server._learning.degradation.fitting import fit_paths
 from precompute_server._learning.degradation.likelihood import FormFit, PathModel
 from precompute_server._learning.degradation.paths import DegradationPath, read_paths
 from precompute_server._learning.degradation.prior import VaguePrior
-from precompute_server._learning.degradation.tables import draw_units, predict_life
+from precompute_server._learning.degradation.tables import draw_units
 from precompute_server._learning.population import infer
 from tests.support import run, shared
 
@@ -45,20 +47,61 @@ def write(path, courses):
     return str(path)
 
 
-def at_half_life(table, courses, lives):
+def at_half_life(model, courses, lives):
     pairs = zip(courses, lives, strict=True)
-    return np.array([predict_life(table, course.until(life / 2))[0] for course, life in pairs]) / lives[:, None]
+    return np.array([model.predict(course.until(life / 2)).life for course, life in pairs]) / lives[:, None]
 
 
 @pytest.mark.parametrize(("form", "rising"), LAWS)
 def test_each_form_and_direction_is_found_and_predicts_new_units(form, rising):
     law = LAWS[form, rising]
     fit = fit_paths(simulate(law, 8, 1)[0], law(1))
-    assert (fit.table.mechanisms[0].form, fit.scaling.rising) == (form, rising)
-    low, median, high = at_half_life(fit.table, *simulate(law, 20, 2)).T
+    assert (fit.table.mechanisms[0].form, fit.model.scaling.rising) == (form, rising)
+    low, median, high = at_half_life(fit.model, *simulate(law, 20, 2)).T
     assert np.median(abs(median - 1)) < 0.04
     assert np.mean((low < 1) & (high > 1)) >= 0.75
     assert np.median(high - low) < 0.25
+
+
+@functools.cache
+def fit_of_squares(count):
+    return fit_paths(simulate(SQUARE, count, 1)[0], 3)
+
+
+def test_the_table_on_board_gives_the_lives_that_the_fit_does():
+    fit = fit_of_squares(8)
+    for course, life in zip(*simulate(SQUARE, 5, 2), strict=True):
+        wear, seen = WearState(fit.table, 1), course.until(life / 2)
+        for time, value in zip(*seen, strict=True):
+            wear.advance(time - wear.flight_hours, {})
+            wear.apply(Measurement("unit", "wear", value, fit.table.notes["fit"]["reading_sd"]))
+        on_board = wear.flight_hours + np.array(wear.prognosis().system.life_hours)
+        assert on_board == pytest.approx(fit.model.predict(seen).life, rel=0.04)
+
+
+def test_the_life_of_a_unit_unlike_a_short_history_does_not_rest_on_the_draws():
+    model, times = fit_of_squares(3).model, TIMES[:9]
+    unit = DegradationPath(times, 0.5 + 2.5 * (times / 120) ** 2)
+    lives = np.array([model.predict(unit, draws).life for draws in (2048, 4096, 65536)])
+    assert (np.ptp(lives, axis=0) < 0.03 * lives[-1]).all()
+    assert lives[-1, 0] < 120 < lives[-1, 2]
+
+
+@pytest.mark.parametrize("life", [0.1, 5, 2000])
+def test_a_unit_far_faster_or_slower_than_the_history_is_marked_and_follows_its_readings(life):
+    shares = np.linspace(0, 0.7, 15)
+    prediction = fit_of_squares(8).model.predict(DegradationPath(shares * life, SQUARE(shares)))
+    assert not prediction.fitted
+    assert prediction.life[1] == pytest.approx(life, rel=0.1)
+
+
+def test_one_bad_reading_hardly_moves_a_life():
+    model, times = fit_of_squares(8).model, TIMES[:9]
+    clean, spoilt = (
+        model.predict(DegradationPath(times, SQUARE(times / 100) - bad * (times == 45))) for bad in (0, 50)
+    )
+    assert spoilt.fitted
+    assert spoilt.life == pytest.approx(clean.life, rel=0.03)
 
 
 def posterior_of(units, precision):
@@ -116,7 +159,7 @@ def test_a_population_is_found_when_every_unit_fits_its_readings_exactly():
 @functools.cache
 def life_in_plain_units():
     courses, lives = simulate(SQUARE, 4, 3)
-    return predict_life(fit_paths(courses[1:], 3).table, courses[0].until(lives[0] / 2))[0]
+    return fit_paths(courses[1:], 3).model.predict(courses[0].until(lives[0] / 2)).life
 
 
 @pytest.mark.parametrize(("time_scale", "origin", "value_scale"), [(1e10, 0, 1e-12), (1e-9, 0, -1e15), (60, 1.7e9, 1)])
@@ -124,7 +167,7 @@ def test_the_units_of_measure_change_nothing(time_scale, origin, value_scale):
     courses, lives = simulate(SQUARE, 4, 3)
     moved = [DegradationPath(origin + c.times * time_scale, c.values * value_scale) for c in courses]
     unit = moved[0].until(origin + lives[0] / 2 * time_scale)
-    life, _ = predict_life(fit_paths(moved[1:], 3 * value_scale).table, unit)
+    life = fit_paths(moved[1:], 3 * value_scale).model.predict(unit).life
     assert (np.array(life) - origin) / time_scale == pytest.approx(life_in_plain_units(), rel=0.03)
 
 
@@ -178,6 +221,6 @@ def test_a_totals_row_is_not_taken_for_a_unit(tmp_path, capsys):
 def test_real_cracks_are_predicted_from_other_specimens():
     courses = list(read_paths(shared("degradation/virkler.csv")).values())
     lives = np.array([course.crossing(20, True) for course in courses[1::2]])
-    low, median, high = at_half_life(fit_paths(courses[::2], 20).table, courses[1::2], lives).T
+    low, median, high = at_half_life(fit_paths(courses[::2], 20).model, courses[1::2], lives).T
     assert np.median(abs(median - 1)) < 0.02
     assert np.mean((low < 1) & (high > 1)) >= 0.8

@@ -8,13 +8,14 @@ from edge_agent._table.file import from_bytes, to_bytes
 from edge_agent._table.records import Form, Table
 from edge_agent._table.validate import MAX_DRAWS
 from precompute_server._learning.degradation.calibration import Calibration, calibrate
-from precompute_server._learning.degradation.likelihood import FormFit, fit_forms
+from precompute_server._learning.degradation.likelihood import fit_forms
 from precompute_server._learning.degradation.paths import DegradationPath
+from precompute_server._learning.degradation.prediction import LifeModel
 from precompute_server._learning.degradation.prior import VaguePrior
-from precompute_server._learning.degradation.scaling import Scaling, choose_scaling
-from precompute_server._learning.degradation.tables import draw_units
+from precompute_server._learning.degradation.scaling import choose_scaling
+from precompute_server._learning.degradation.tables import draw_table, draw_units
 from precompute_server._learning.population import Posterior, infer
-from precompute_server._learning.sampler import MAX_STEPS
+from precompute_server._learning.sampler import MAX_STEPS, Student
 
 MAX_UNITS = 300
 _MOST_READINGS = 80
@@ -26,11 +27,11 @@ class Fit:
     """The table's file."""
     table: Table
     """As read back from that file."""
-    form_fit: FormFit
+    model: LifeModel
+    """What the table was drawn from."""
     posterior: Posterior
     form_scores: dict[Form, float]
     """Log evidence, relative to the chosen form's."""
-    scaling: Scaling
     calibration: Calibration
     units: int
     failures: int
@@ -53,15 +54,19 @@ def fit_paths(paths: list[DegradationPath], threshold: float) -> Fit:
             f"the fit did not converge (R-hat {r_hat:.3f}, effective sample size {ess:.0f}); "
             "add units, or follow them nearer to the threshold"
         )
-    calibration = calibrate(scaling, paths, form_fit, posterior)
-    data = to_bytes(calibration.table(scaling, form_fit, draw_units(posterior.draws, MAX_DRAWS)))
+    units = draw_units(posterior.draws, MAX_DRAWS)
+    # After n well measured units, the next follows Student's t with n + 1 degrees of freedom exactly.
+    new_unit = Student.fitted(units.parameters, len(paths) + 1)
+    model = LifeModel(scaling, form_fit.shape, new_unit, form_fit.noise, form_fit.wander)
+    calibration = calibrate(model, paths, posterior)
+    model = calibration.applied(model)
+    data = to_bytes(draw_table(model, units))
     return Fit(
         data=data,
         table=from_bytes(data, "the fit"),
-        form_fit=form_fit,
+        model=model,
         posterior=posterior,
         form_scores={fit.shape.form: fit.score - form_fit.score for fit in fits},
-        scaling=scaling,
         calibration=calibration,
         units=len(paths),
         failures=sum(path.crossing(threshold, scaling.rising) is not None for path in paths),

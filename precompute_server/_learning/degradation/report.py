@@ -7,23 +7,22 @@ import numpy as np
 from firmware_bridge._intake import printable
 from precompute_server._learning.degradation.fitting import MAX_UNITS, Fit
 from precompute_server._learning.degradation.paths import DegradationPath
-from precompute_server._learning.degradation.tables import predict_life
 
 _PERCENTILES = ("p05", "p50", "p95")
 _FEW_UNITS = 10
 
 
 def summarise(fit: Fit, units: dict[str, DegradationPath]) -> dict[str, Any]:
-    scaling, (mechanism,) = fit.scaling, fit.table.mechanisms
-    predictions = {name: predict_life(fit.table, path) for name, path in units.items()}
-    new_life, _ = predict_life(fit.table, DegradationPath(np.empty(0), np.empty(0)))
+    scaling, (mechanism,) = fit.model.scaling, fit.table.mechanisms
+    predictions = {name: fit.model.predict(path) for name, path in units.items()}
+    new_life = fit.model.predict(DegradationPath(np.empty(0), np.empty(0))).life
     return {
-        "life": {name: dict(zip(_PERCENTILES, life, strict=True)) for name, (life, _) in predictions.items()},
+        "life": {name: dict(zip(_PERCENTILES, each.life.tolist(), strict=True)) for name, each in predictions.items()},
         "crossed": [
             name for name, unit in units.items() if unit.crossing(scaling.threshold, scaling.rising) is not None
         ],
-        "unfitted": [name for name, (_, fits) in predictions.items() if not fits],
-        "population_life": dict(zip(_PERCENTILES, new_life, strict=True)),
+        "unfitted": [name for name, each in predictions.items() if not each.fitted],
+        "population_life": dict(zip(_PERCENTILES, new_life.tolist(), strict=True)),
         "form": mechanism.form,
         "form_log_evidence": {form: score for form, score in fit.form_scores.items() if np.isfinite(score)},
         "direction": "rising" if scaling.rising else "falling",
@@ -74,7 +73,7 @@ def _life_line(name: str, life: dict[str, float], origin: float) -> str:
 
 
 def _population(fit: Fit) -> dict[str, dict[str, float]]:
-    scaling, shape = fit.scaling, fit.form_fit.shape
+    scaling, shape = fit.model.scaling, fit.model.shape
     means, sds = fit.posterior.draws.mean, np.median(fit.posterior.draws.scatter, axis=0)
     # The start is kept on a log scale above its base.
     starts = scaling.first_value + (shape.laws(means)[0] - shape.base) * abs(scaling.travel)
