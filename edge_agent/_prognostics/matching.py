@@ -11,13 +11,19 @@ moment add almost nothing, and the interval cannot collapse.
 
 Beside each trajectory runs a wild copy at up to 100,000 times its speed, with little prior weight. When the copies
 win, nothing in the table fits; they then still give a life that rests on the data.
+
+Wear is gradual, but a new payload, new damping or a sudden fault moves an indicator's zero at once. So each reading
+also starts an account in which the zero has just stepped, and the likeliest accounts are kept. Later readings decide: a
+level that holds favours the step, and one that goes on moving favours a faster trajectory.
 """
 
+import functools
 import math
 from statistics import median
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from edge_agent._prognostics import forms
 from edge_agent._prognostics.bank import TrajectoryBank, shuffled
@@ -27,6 +33,11 @@ WILD_PRIOR = 0.02
 _WILD_SPEEDS = (1 / 30, 1e5)
 _WEATHER_MEMORY = 0.85  # From one flight to the next.
 _UNKNOWN_ZERO = 100.0  # A variance so large that the first reading says nothing about wear.
+_STEP_CHANCE = 0.02  # Assumed: a vehicle is changed about once in fifty flights.
+_STEP_SD = 1.0  # In the log. Taking the damping off one real vehicle multiplied its vibration by five.
+_ACCOUNTS = 2
+# One flight cannot tell a step from a trend, so it may no more than quadruple the weight of a wild copy.
+_MOST_WILD_GAIN = math.log(4)
 _OUTLIER_SIGMAS = 3.0
 _LEAST_EFFECTIVE_DRAWS = 12
 _WIDEST_GAP = 1.5  # In log-likelihood, between the best draw and the last of those.
@@ -66,6 +77,41 @@ def _spread_out(logs: Floats) -> Floats:
     return _normalised(logs)
 
 
+class _Filters(NamedTuple):
+    """Every trajectory's filter, under one account of when the indicator has stepped."""
+
+    log_likelihood: Floats
+    means: Floats
+    covariance: Floats
+
+    def faded(self, drift: float) -> "_Filters":
+        """The weather, one flight later."""
+        fading = np.array([1.0, 1.0, _WEATHER_MEMORY])
+        faded = _Filters(self.log_likelihood, self.means * fading[:, None], self.covariance * np.outer(fading, fading))
+        return faded.widened(_WEATHER, drift**2 * (1 - _WEATHER_MEMORY**2))
+
+    def widened(self, unknown: int, variance: float) -> "_Filters":
+        covariance = self.covariance.copy()
+        covariance[unknown, unknown] += variance
+        return self._replace(covariance=covariance)
+
+    def stepped(self) -> "_Filters":
+        odds = math.log(_STEP_CHANCE / (1 - _STEP_CHANCE))
+        return self.widened(_ZERO, _STEP_SD**2)._replace(log_likelihood=self.log_likelihood + odds)
+
+    def updated(self, misses: Floats, seen: Floats, variance: float, plausible: NDArray[np.bool_]) -> "_Filters":
+        surprises = misses - seen @ self.means
+        total = float(seen @ self.covariance @ seen) + variance
+        # A reading that no plausible trajectory comes near is more likely a bad reading, so it counts for less.
+        total = max(total, (np.abs(surprises[plausible]).min() / _OUTLIER_SIGMAS) ** 2)
+        gain = self.covariance @ seen / total
+        return _Filters(
+            self.log_likelihood - 0.5 * (surprises**2 / total + math.log(total)),
+            self.means + np.outer(gain, surprises),
+            self.covariance - np.outer(gain, gain) * total,
+        )
+
+
 class Matcher:
     def __init__(self, bank: TrajectoryBank, row: int) -> None:
         self._bank, self._row, self._mechanism = bank, row, bank.rows[row].mechanism
@@ -74,56 +120,69 @@ class Matcher:
         self._log_prior = np.log(np.repeat([1 - WILD_PRIOR, WILD_PRIOR], count))
         self.count = 0
         self.inspected = False
-        self._log_likelihood: Floats = np.zeros(2 * count)
-        self._means: Floats = np.zeros((3, 2 * count))
-        self._covariance: Floats = np.diag([0.0, _UNKNOWN_ZERO, self._mechanism.indicator_drift**2])
+        covariance = np.diag([0.0, _UNKNOWN_ZERO, self._mechanism.indicator_drift**2])
+        self._accounts = [_Filters(np.zeros(2 * count), np.zeros((3, 2 * count)), covariance)]
+        """The likeliest first."""
         self._progress = 0.0
 
     def inspect(self, exposure: Floats, value: float, sd: float) -> None:
         """The parameter itself was measured."""
-        condition = self._advance(exposure)
-        miss = value - self._mechanism.inspection_offset - condition
-        self._update(miss, np.array([1.0, 0.0, 0.0]), sd**2 + (0.002 * span(self._mechanism)) ** 2)
+        miss = value - self._mechanism.inspection_offset - self._advance(exposure)
+        variance = sd**2 + (0.002 * span(self._mechanism)) ** 2
+        self._keep(self._updated(self._accounts, miss, np.array([1.0, 0.0, 0.0]), variance))
         self.inspected = True
 
     def indicate(self, exposure: Floats, value: float, sd: float) -> None:
         """Something proportional to the parameter was measured in flight."""
         condition = np.maximum(self._advance(exposure), 1e-6)
-        fading = np.array([1.0, 1.0, _WEATHER_MEMORY])
-        self._means *= fading[:, None]
-        self._covariance *= np.outer(fading, fading)
-        self._covariance[_WEATHER, _WEATHER] += self._mechanism.indicator_drift**2 * (1 - _WEATHER_MEMORY**2)
+        before = [account.faded(self._mechanism.indicator_drift) for account in self._accounts]
+        if before[0].covariance[_ZERO, _ZERO] < _UNKNOWN_ZERO:
+            before.append(before[0].stepped())
         typical = math.exp(self._weights() @ np.log(condition))
         variance = (sd / value) ** 2 + self._mechanism.indicator_noise**2 + 1e-6
-        self._update(np.log(value / condition), np.array([1 / typical, 1.0, 1.0]), variance)
+        after = self._updated(before, np.log(value / condition), np.array([1 / typical, 1.0, 1.0]), variance)
+        most = self._evidence(after) - self._evidence(before) + _MOST_WILD_GAIN
+        wild = slice(self._bank.table.draw_count, None)
+        for old, new in zip(before, after, strict=True):
+            np.minimum(new.log_likelihood[wild], old.log_likelihood[wild] + most, out=new.log_likelihood[wild])
+        self._keep(after)
 
     def forget_zero(self) -> None:
-        """Something else on the arm was replaced, so the indicator reads differently from now on."""
-        self._covariance[_ZERO, _ZERO] += _UNKNOWN_ZERO
+        """Something was replaced or changed, so the indicator reads differently from now on."""
+        self._accounts = [account.widened(_ZERO, _UNKNOWN_ZERO) for account in self._accounts]
 
     def belief(self) -> Belief:
         """The data alone decide between the table and the wild copies. Within each, no few draws may take all."""
-        shares = self._weights().reshape(2, -1).sum(axis=1)
-        groups = zip(shares, self._log_likelihood.reshape(2, -1), strict=True)
+        shares, likeliest = self._weights().reshape(2, -1).sum(axis=1), self._accounts[0]
+        groups = zip(shares, _summed(self._accounts).reshape(2, -1), strict=True)
         weights = np.concatenate([share * _spread_out(logs) for share, logs in groups])
-        return Belief(weights, self._means[_WANDER], math.sqrt(max(self._covariance[_WANDER, _WANDER], 0)))
+        return Belief(weights, likeliest.means[_WANDER], math.sqrt(max(likeliest.covariance[_WANDER, _WANDER], 0)))
 
     def zero(self) -> float:
-        """What the indicator most likely read when the part was new."""
-        return math.exp(self.belief().weights @ self._means[_ZERO])
+        """What the indicator would most likely have read when the part was new, as the vehicle is now set up."""
+        return math.exp(self.belief().weights @ self._accounts[0].means[_ZERO])
 
     def snapshot(self) -> list[Any]:
-        arrays = (self._log_likelihood, self._means, self._covariance)
-        return [self.count, self.inspected, self._progress, *(array.astype("<f8").tobytes() for array in arrays)]
+        return [self.count, self.inspected, self._progress, *_blobs(self._accounts[0])]
 
-    def restore(self, snapshot: list[Any]) -> "Matcher":
-        self.count, self.inspected, self._progress, *blobs = snapshot
-        likelihood, means, covariance = (np.frombuffer(blob, "<f8").copy() for blob in blobs)
-        self._log_likelihood, self._means, self._covariance = likelihood, means.reshape(3, -1), covariance.reshape(3, 3)
+    def rivals(self) -> list[list[bytes]]:
+        """The other accounts. They are kept apart from the snapshot, whose form every release reads."""
+        return [_blobs(account) for account in self._accounts[1:]]
+
+    def restore(self, snapshot: list[Any], rivals: list[list[bytes]]) -> "Matcher":
+        self.count, self.inspected, self._progress, *likeliest = snapshot
+        self._accounts = []
+        for blobs in (likeliest, *rivals):
+            likelihood, means, covariance = (np.frombuffer(blob, "<f8") for blob in blobs)
+            self._accounts.append(_Filters(likelihood, means.reshape(3, -1), covariance.reshape(3, 3)))
         return self
 
     def _weights(self) -> Floats:
-        return _normalised(self._log_prior + self._log_likelihood)
+        return _normalised(self._log_prior + _summed(self._accounts))
+
+    def _evidence(self, accounts: list[_Filters]) -> float:
+        logs = self._log_prior + np.array([account.log_likelihood for account in accounts])
+        return float(logs.max()) + math.log(np.exp(logs - logs.max()).sum())
 
     def _advance(self, exposure: Floats) -> Floats:
         """Let model error grow with the share of life used since the last measurement. Gives each condition."""
@@ -131,23 +190,27 @@ class Matcher:
         exposure = np.tile(exposure, 2) * self._speeds
         used = np.minimum(exposure / np.maximum(np.tile(bank.limit[1, row], 2), 1e-300), 2)
         progress = max(float(self._weights() @ used), self._progress)
-        self._covariance[_WANDER, _WANDER] += (self._mechanism.wander * span(self._mechanism)) ** 2 * (
-            progress - self._progress
-        )
+        variance = (self._mechanism.wander * span(self._mechanism)) ** 2 * (progress - self._progress)
+        self._accounts = [account.widened(_WANDER, variance) for account in self._accounts]
         self._progress = progress
         start, exponent = np.tile(bank.start[row], 2), np.tile(bank.exponent[row], 2)
         return np.clip(forms.condition(self._mechanism.form, bank.sign[row], start, exponent, exposure), -1e30, 1e30)
 
-    def _update(self, misses: Floats, seen: Floats, variance: float) -> None:
-        surprises = misses - seen @ self._means
-        total = float(seen @ self._covariance @ seen) + variance
-        # A reading that no plausible trajectory comes near is more likely a bad reading, so it counts for less.
+    def _updated(self, accounts: list[_Filters], misses: Floats, seen: Floats, variance: float) -> list[_Filters]:
         weights = self._weights()
-        nearest = np.abs(surprises[weights > 1e-4 * weights.max()]).min()
-        total = max(total, (nearest / _OUTLIER_SIGMAS) ** 2)
-        self._log_likelihood -= 0.5 * surprises**2 / total
-        self._log_likelihood -= self._log_likelihood.max()
-        gain = self._covariance @ seen / total
-        self._means += np.outer(gain, surprises)
-        self._covariance -= np.outer(gain, gain) * total
+        return [account.updated(misses, seen, variance, weights > 1e-4 * weights.max()) for account in accounts]
+
+    def _keep(self, accounts: list[_Filters]) -> None:
+        accounts = sorted(accounts, key=lambda account: -self._evidence([account]))[:_ACCOUNTS]
+        best = accounts[0].log_likelihood.max()
+        self._accounts = [account._replace(log_likelihood=account.log_likelihood - best) for account in accounts]
         self.count += 1
+
+
+def _summed(accounts: list[_Filters]) -> Floats:
+    """Each trajectory's log-likelihood, whichever account is right."""
+    return functools.reduce(np.logaddexp, (account.log_likelihood for account in accounts))
+
+
+def _blobs(account: _Filters) -> list[bytes]:
+    return [array.astype("<f8").tobytes() for array in account]

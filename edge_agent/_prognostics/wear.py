@@ -202,16 +202,18 @@ class WearState:
             "hours": self.flight_hours - self.fitted_at.get(part, 0.0),
             "failed": part in self.failed,
             "matchers": [self.matchers[row].snapshot() if row in self.matchers else None for row in self.rows_of(part)],
+            "rivals": [self.matchers[row].rivals() if row in self.matchers else [] for row in self.rows_of(part)],
         }
 
     def _fit(self, part: str, kept: dict[str, Any]) -> None:
         self.exposure[self.bank.parts[part]] = np.frombuffer(kept["exposure"], "<f8").reshape(len(kept["matchers"]), -1)
         self.fitted_at[part] = self.flight_hours - kept["hours"]
         (self.failed.add if kept["failed"] else self.failed.discard)(part)
-        for row, snapshot in zip(self.rows_of(part), kept["matchers"], strict=True):
+        rivals = kept.get("rivals") or [[]] * len(kept["matchers"])
+        for row, snapshot, others in zip(self.rows_of(part), kept["matchers"], rivals, strict=True):
             self.matchers.pop(row, None)
             if snapshot:
-                self.matchers[row] = Matcher(self.bank, row).restore(snapshot)
+                self.matchers[row] = Matcher(self.bank, row).restore(snapshot, others)
 
 
 @functools.cache

@@ -88,6 +88,21 @@ def test_one_wild_reading_changes_little():
     assert lives[1] == pytest.approx(lives[0], rel=0.3)
 
 
+@pytest.mark.parametrize("flights_before", [1, 20])
+@pytest.mark.parametrize(
+    ("part", "name", "step"),
+    [("frame", "vibration", 5), ("frame", "vibration", 0.2), ("rotor.1", "power_coefficient", 1.12)],
+)
+def test_a_step_in_an_indicator_is_not_wear(part, name, step, flights_before):
+    wear = WearState(shipped_table(), 4)
+    new = wear.prognosis().parts[part].life_hours
+    for value in [1] * flights_before + [step] * 10 + [1] * 3:
+        wear.advance(0.05, {})
+        wear.apply(Measurement(part, name, value, 0))
+        wear = wear.resized(4)  # As a restart does.
+        assert wear.prognosis().parts[part].life_hours == pytest.approx(new, rel=0.3)
+
+
 def test_an_unmeasured_factor_is_inferred_and_passed_on():
     text = "draws = 2048\n[factors.damp]\nprior = { normal = [0, 1] }\nlimits = [-6, 6]\n" + "".join(
         f"[components.{name}.mechanisms.wear]\nlife_hours = 100\nscatter = 0.2\nfailed = 0.5\nwander = 0\n{terms}\n"
