@@ -1,7 +1,7 @@
 import argparse
 from pathlib import Path
 
-from benchmarks.detection import airborne, crashes, false_alarms, recorded
+from benchmarks.detection import airborne, crashes, false_alarms, history, recorded
 from benchmarks.detection.logs import FLIGHTS
 
 SECTIONS = {
@@ -20,6 +20,8 @@ SECTIONS = {
         crashes.crashes,
         crashes.field_crashes,
         crashes.sensor_faults,
+        history.after_earlier_flights,
+        history.parts,
     )
 }
 

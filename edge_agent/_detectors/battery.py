@@ -3,7 +3,7 @@
 import math
 from collections import Counter, deque
 from dataclasses import dataclass
-from statistics import median
+from statistics import fmean, median
 from typing import Any
 
 from edge_agent._detectors.core.detector import IF_DELIBERATE, Detector, DiagnosticTest
@@ -13,12 +13,13 @@ from edge_agent._detectors.core.state import Baseline, FlightState
 from edge_agent._detectors.core.trace import Trace
 from edge_agent._detectors.estimators.pack_readings import LOW_CELL_V, PROOF_S, PackMeter, Reading, guess_cells
 from edge_agent._detectors.estimators.resistance import Estimate, ResistanceMeter
-from edge_agent._detectors.estimators.sag import Fall, SagMeter
+from edge_agent._detectors.estimators.sag import Fall, Motors, SagMeter
 from edge_agent._schema.messages import Indicator, Severity
 from firmware_bridge._samples import Battery
 
 _MAX_PACKS = 10
 _HOLD_READINGS = 3
+_BASELINE_ERRORS = 3.0  # A noisy current biases a slope towards zero, so a poor baseline is probably a low one.
 _COLD_PER_C = 0.035  # A lithium cell's resistance roughly doubles for each 20 °C of cooling.
 _UNKNOWN_COLD = 1.2
 _ROOM_C = 25.0
@@ -34,7 +35,8 @@ class Settings:
     pack_step_share: float = 0.035
     """The smallest unexplained step, as a share of the voltage. Discharge takes a minute or more to lose as much."""
     pack_collapse_share: float = 0.25
-    """The share of the voltage lost within half a minute that means land: a full cell is then near 3.1 V."""
+    """The share of the voltage lost within half a minute that means land, if a second sensor bears it out. A full
+    cell is then near 3.1 V."""
     pack_cell_gap_v: float = 0.15
     """How far one cell may lie below the others. Matched cells stay within about 0.05 V under load."""
 
@@ -44,6 +46,7 @@ class BatteryDetector(Detector):
         "cell_imbalance": ("cells",),
         "pack_sag": ("pack_voltage",),
         "pack_resistance": ("pack_voltage", "pack_current"),
+        "voltage_sensor": (),
     }
     baselined = ("pack_resistance",)
     settings = Settings()
@@ -71,7 +74,12 @@ class BatteryDetector(Detector):
         self._flown_s += self.flight.flying
         for pack in self._packs.values():
             if (reading := pack.meter.take(t)) and self.flight.phase.armed and not self.flight.upset:
-                yield from pack.judge(reading)
+                throttle = self._mean("command.")
+                motors = Motors(throttle, self._mean("esc_voltage_v."), throttle or self.flight.phase.effort or 0.0)
+                yield from pack.judge(reading, motors)
+
+    def _mean(self, prefix: str) -> float:
+        return fmean([level.mean for name, level in self.flight.signals.items() if name.startswith(prefix)] or [0.0])
 
     def end_flight(self) -> Findings:
         if self._flown_s >= PROOF_S and not self.flight.upset:
@@ -102,7 +110,7 @@ class _Pack:
         self._high_readings = 0
         self._symptoms: set[str] = set()
 
-    def judge(self, reading: Reading) -> Findings:
+    def judge(self, reading: Reading, motors: Motors) -> Findings:
         flying = self._flight.flying
         self._highest_v = max(self._highest_v, reading.voltage_v)
         self._measured_cells = len(reading.cells_v) or self._measured_cells
@@ -110,7 +118,7 @@ class _Pack:
             self._start_c = reading.temperature_c
         self._volts.add(reading.t, reading.voltage_v)
         self.resistance.add(reading, flying)
-        self._sag.add(reading, self._flight.phase.effort, flying)
+        self._sag.add(reading, motors, flying)
         if len(reading.cells_v) > 1:
             yield from self._check_cells(reading)
         if flying:
@@ -139,6 +147,7 @@ class _Pack:
 
     def _learn(self, estimate: Estimate) -> Findings:
         yield BaselineValue("battery", self._key("resistance_ohm"), estimate.ohm)
+        yield BaselineValue("battery", self._key("resistance_sd_ohm"), estimate.fit_sd_ohm)
         if self._start_c is not None:
             yield BaselineValue("battery", self._key("temperature_c"), self._start_c)
 
@@ -171,20 +180,32 @@ class _Pack:
             yield from self._report("cell_imbalance", "warning", message, self._gaps, **evidence)
 
     def _check_sag(self) -> Findings:
-        settings, estimate = self.settings, self.resistance.flight
-        collapse = self._sag.collapse(settings.pack_collapse_share)
-        step = self._sag.step(estimate.ohm if estimate else None, self._cells, settings.pack_step_share)
-        self._checked_s["pack_sag"] += collapse is not None and collapse.share > 0
+        settings, ohm = self.settings, self.resistance.flight.ohm if self.resistance.flight else None
+        collapse = self._sag.collapse(ohm, self._cells, settings.pack_collapse_share)
+        step = self._sag.step(ohm, self._cells, max(settings.pack_step_share, self.meter.resolution.share))
+        self._checked_s.update(("pack_sag", "voltage_sensor") if collapse and collapse.share > 0 else ())
         if collapse and collapse.share > collapse.limit:
-            yield from self._report_fall(collapse, "critical", "collapsed", "under load; land now")
+            yield from self._report_fall(collapse, collapsed=True)
         elif step and step.share > step.limit:
-            yield from self._report_fall(
-                step, "warning", "dropped", "with no load to explain it; check its cells and connector"
-            )
+            yield from self._report_fall(step, collapsed=False)
 
-    def _report_fall(self, fall: Fall, severity: Severity, verb: str, ending: str) -> Findings:
-        message = f"{self._name} {verb} from {fall.from_v:.1f} to {fall.to_v:.1f} V {ending}."
-        yield from self._report("pack_sag", severity, message, self._volts, **fall._asdict())
+    def _report_fall(self, fall: Fall, collapsed: bool) -> Findings:
+        volts = f"from {fall.from_v:.1f} to {fall.to_v:.1f} V"
+        severity: Severity = "critical" if collapsed and fall.real else "warning"
+        # Another battery may feed something other than the motors.
+        kind = "voltage_sensor" if fall.real is False and not self._subject else "pack_sag"
+        if kind == "voltage_sensor":
+            message = (
+                f"The battery's voltage reading fell {volts}, but the motors show no such loss; check the voltage "
+                "sensor and its lead, since the low-battery failsafe relies on them."
+            )
+        elif severity == "critical":
+            message = f"{self._name} collapsed {volts} under load; land now."
+        else:
+            how = "under load" if collapsed else "with no load to explain it"
+            suspects = "cells and connector" if fall.real else "cells, connector and voltage sensor"
+            message = f"{self._name} dropped {volts} {how}; check its {suspects}."
+        yield from self._report(kind, severity, message, self._volts, **fall._asdict())
 
     def _check_resistance(self, reading: Reading) -> Findings:
         meter, baseline = self.resistance, self._baseline("resistance_ohm")
@@ -196,8 +217,11 @@ class _Pack:
         if usual := (baseline.centre if baseline else meter.early.ohm if meter.early else 0):
             yield from self._note("pack_resistance", ((meter.recent or meter.flight).ohm / usual - 1) / (ratio - 1))
         emptying = reading.voltage_v + meter.flight.ohm * (reading.current_a or 0.0) < LOW_CELL_V * self._cells
-        if baseline:
-            limit_ohm = max(baseline.centre * ratio * self._allowance(), baseline.centre + 4 * baseline.spread)
+        # At first the take-off is the only step. It reads high, and a baseline is of whole flights.
+        if baseline and self._checked_s["pack_resistance"] >= PROOF_S:
+            errors = self._baseline("resistance_sd_ohm")
+            usual_ohm = baseline.centre + (_BASELINE_ERRORS * errors.centre / math.sqrt(len(errors)) if errors else 0.0)
+            limit_ohm = max(usual_ohm * ratio * self._allowance(), baseline.centre + 4 * baseline.spread)
             if _exceeds(meter.flight, limit_ohm * (1.5 if emptying else 1)):
                 yield from self._high(meter.flight, baseline.centre, limit_ohm, _EARLIER)
                 return

@@ -10,6 +10,7 @@ from edge_agent._detectors.core.detector import Detector
 from edge_agent._detectors.core.findings import Alarm, Clear, Findings
 from edge_agent._detectors.core.state import FlightState
 from edge_agent._prognostics.predictor import life_quantiles
+from edge_agent._prognostics.signals import Levels, Segment
 from edge_agent._prognostics.wear import WearState
 from edge_agent._schema.messages import Severity
 from edge_agent._table.records import Floats
@@ -42,8 +43,9 @@ class TrajectoryDetector(Detector):
         self._log_rates: Floats = np.zeros((1, 1))
         self._seconds = 0.0
 
-    def check_stress(self, wear: WearState, seconds: float, rates: Floats) -> Findings:
+    def check_stress(self, wear: WearState, segment: Segment, rates: Floats) -> Findings:
         """After each stress segment. Averaging the logs keeps one violent second from counting as a trend."""
+        seconds = segment.seconds
         if self._log_rates.shape != rates.shape:
             self._log_rates, self._seconds = np.zeros_like(rates), 0.0
         self._seconds = self._seconds * math.exp(-seconds / _MEMORY_S) + seconds
@@ -52,10 +54,13 @@ class TrajectoryDetector(Detector):
             return
         present = _median_lives(wear, np.exp(self._log_rates))
         expected = _median_lives(wear, wear.expected_rates)
-        for part, life, usual in zip(wear.bank.parts, present, expected, strict=True):
+        short = min(present) < self.settings.trajectory_warning_hours
+        sure = _median_lives(wear, wear.bank.rates(_sure_stress(wear, segment))) if short else present
+        for part, life, usual, sure_life in zip(wear.bank.parts, present, expected, sure, strict=True):
             if life < usual * self.settings.trajectory_ratio:
                 message = f"At this stress the {part} would last about {life:.2g} h, against {usual:.0f} h expected."
-                severity: Severity = "warning" if life < self.settings.trajectory_warning_hours else "info"
+                limit = min(self.settings.trajectory_warning_hours, usual * self.settings.trajectory_ratio)
+                severity: Severity = "warning" if max(life, sure_life) < limit else "info"
                 evidence = {"life_hours": life, "expected_hours": usual}
                 yield Alarm("trajectory", part, severity, message, evidence, "stress")
             elif life > 2 * usual * self.settings.trajectory_ratio:
@@ -98,6 +103,17 @@ def check_matching(wear: WearState, settings: Settings) -> Findings:
             yield Alarm("no_trajectory_fits", part, "info", message, evidence)
         else:
             yield Clear("no_trajectory_fits", part, f"The table fits the {part} again.")
+
+
+def _sure_stress(wear: WearState, segment: Segment) -> Levels:
+    """Without shares of a rating, which is often a guess, and readings beyond the table, which are often a bad sensor.
+
+    Vibration is such a share. A frame can be rough and sound, and that has a detector of its own.
+    """
+    stress = wear.bank.stress(segment.levels)
+    beyond = wear.bank.beyond_limits(stress)
+    rated = {key for key in stress if (wear.bank.gauges[key].source(segment.levels) or ("", ""))[1]}
+    return {key: level for key, level in stress.items() if key not in beyond | rated}
 
 
 def _median_lives(wear: WearState, rates: Floats) -> list[float]:

@@ -20,6 +20,7 @@ _OWNERS = {
     "esc_voltage_v": "esc",
     "esc_c": "esc",
 }
+_PACK_FAULTS = ("pack_sag", "pack_resistance", "cell_imbalance")
 _JUMP_QUIET_S = 30.0
 _MAX_STEP_S = 2.0
 
@@ -29,7 +30,8 @@ class Settings:
     value_hold_s: float = 3.0
     """How long a factor must stay out of range, or back in it, to count."""
     pack_critical_c: float = 80.0
-    """Assumed: lithium cells begin to break down at about this temperature."""
+    """Assumed: lithium cells begin to break down at about this temperature. It is critical if the pack was seen to
+    warm up to it, or shows an electrical fault as well."""
 
 
 class ValueRangeDetector(Detector):
@@ -41,6 +43,8 @@ class ValueRangeDetector(Detector):
         self._last: dict[tuple[str, str], tuple[float, float]] = {}
         self._zone: dict[tuple[str, str], tuple[str, float]] = {}
         self._jumped: dict[tuple[str, str], float] = {}
+        self._followed: set[tuple[str, str]] = set()
+        """Readings that have been in their expected range, and have not jumped since."""
 
     def tick(self, t: float) -> Findings:
         seen = set()
@@ -53,9 +57,9 @@ class ValueRangeDetector(Detector):
             seen.add(place)
             name, _, motor = signal.partition(".")
             component = for_motor(_OWNERS.get(name, "frame"), int(motor) if motor else None)
-            yield from self._check_range(t, gauge, place, component, level.mean, rated=bool(rating))
             if gauge.factor.max_jump:
                 yield from self._check_jump(t, gauge, place, component, level.mean)
+            yield from self._check_range(t, gauge, place, component, level.mean, rated=bool(rating))
 
     def _check_range(
         self, t: float, gauge: Gauge, place: tuple[str, str], component: str, value: float, rated: bool
@@ -65,6 +69,8 @@ class ValueRangeDetector(Detector):
         if low <= value <= high:
             low, high = factor.expected or factor.limits
             zone = "inside" if low <= value <= high else "unexpected"
+        if zone == "inside":
+            self._followed.add(place)
         earlier, since = self._zone.get(place, ("", t))
         if zone != earlier:
             self._zone[place] = (zone, t)
@@ -75,14 +81,22 @@ class ValueRangeDetector(Detector):
             yield Clear("value_range", component, f"{_label(gauge)} is back in range.", factor.name, {"value": value})
             return
         message = f"{_label(gauge)} is {value:.3g} {factor.unit}, outside {low:g} to {high:g}."
+        # A part takes time to get that far. A sensor that is absent, broken or in another unit is there at once.
+        followed = place in self._followed
+        doubted = zone == "beyond" and bool(factor.max_jump) and not followed
+        if doubted:
+            message += " The sensor may be faulty."
         if zone == "beyond":
             message += " The table does not cover this, so remaining life is an upper bound."
         evidence = {"factor": factor.name, "value": value, "range": [low, high], "beyond_table": zone == "beyond"}
         # A share of a rating is only as good as the rating, which is often a guess.
-        severity: Severity = "info" if rated else "warning"
-        if place[1] == "pack_c" and value > self.settings.pack_critical_c:
+        severity: Severity = "info" if rated or doubted else "warning"
+        if place[1] == "pack_c" and value > self.settings.pack_critical_c and (followed or self._pack_is_failing()):
             severity, message = "critical", f"The battery is at {value:.0f} °C and may catch fire. Land now."
         yield Alarm("value_range", component, severity, message, evidence, factor.name)
+
+    def _pack_is_failing(self) -> bool:
+        return any(self.flight.is_current(self.flight.alarm(kind, "battery")) for kind in _PACK_FAULTS)
 
     def _check_jump(self, t: float, gauge: Gauge, place: tuple[str, str], component: str, value: float) -> Findings:
         factor = gauge.factor
@@ -90,6 +104,7 @@ class ValueRangeDetector(Detector):
         self._last[place] = (t, value)
         if t - then <= _MAX_STEP_S and abs(value - before) > (factor.max_jump or 0):
             self._jumped[place] = t
+            self._followed.discard(place)
             message = (
                 f"{_label(gauge)} jumped from {before:.3g} to {value:.3g} {factor.unit}; the sensor may be faulty."
             )

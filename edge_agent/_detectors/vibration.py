@@ -1,7 +1,8 @@
 """The autopilot's vibration figure, against this flight's start and against earlier flights.
 
 An unbalanced rotor's force grows with its speed squared, so the limit follows the square of the throttle. It does so
-only upwards, because a descent through the vehicle's own wake is rough at low throttle.
+only upwards, because a descent through the vehicle's own wake is rough at low throttle. It also rises with
+speed, since a rotor in fast forward flight is loaded unevenly.
 """
 
 import math
@@ -32,6 +33,10 @@ _THROTTLE_ALLOWANCE = 3.0
 _STILL_M_S, _STILL_RAD, _STILL_S = 1.0, 0.1, 5.0
 _STILL_FLOOR_SHARE = 2 / 3
 _LEGACY_SCALE = 0.004  # Flight Review's bands for the older PX4 metric, over those for the newer.
+_LEGACY_DOUBT = 3.0  # It depends on the IMU's rate too: one healthy vehicle reads three times the red band.
+# Beyond a slow cruise the limit grows, to twice. At 8 m/s one sound frame shook three times as much as in a hover.
+_SLOW_M_S, _DOUBLING_M_S = 5.0, 10.0
+_BRAKING_M_S2 = 2.0  # Slowing down is as rough as the speed that went before.
 _INDEPENDENT_S = 5.0
 
 
@@ -82,16 +87,20 @@ class VibrationDetector(Detector):
         self._usual: list[_Usual] = []
         self._pose = (0.0, 0.0, 0.0)
         self._moved_t, self._speed_t = -math.inf, -math.inf
-        self._peak = self._normal_s = 0.0
+        self._peak = self._normal_s = self._speed_m_s = 0.0
         self._abnormal = False
         self._violent: _Reading | None = None
         self._trace = Trace("Vibration")
 
     def on_motion(self, sample: Motion) -> None:
         if sample.ground_speed_m_s:  # Exactly zero is what a vehicle without a position fix reports.
+            self._speed_m_s = max(sample.ground_speed_m_s, self._speed(sample.t))
             self._speed_t = sample.t
         if max(sample.ground_speed_m_s or 0.0, 2 * abs(sample.climb_m_s or 0.0)) > _STILL_M_S:
             self._moved_t = sample.t
+
+    def _speed(self, t: float) -> float:
+        return self._speed_m_s - _BRAKING_M_S2 * (t - self._speed_t)
 
     def on_attitude(self, sample: Attitude) -> None:
         pose = (sample.roll_rad, sample.pitch_rad, sample.yaw_rad)
@@ -126,14 +135,17 @@ class VibrationDetector(Detector):
         settings = self.settings
         if self._metric == "ardupilot":
             return settings.vibration_floor_ardupilot, settings.vibration_severe_ardupilot
-        scale = _LEGACY_SCALE if self._metric == "px4_legacy" else 1.0
-        return settings.vibration_floor_px4 * scale, settings.vibration_severe_px4 * scale
+        floor, severe = settings.vibration_floor_px4, settings.vibration_severe_px4
+        if self._metric == "px4_legacy":
+            return floor * _LEGACY_SCALE, severe * _LEGACY_SCALE * _LEGACY_DOUBT
+        return floor, severe
 
     def _limit(self, t: float, effort: float) -> float:
         floor, severe = self._floor_and_severe()
         if t - self._moved_t > _STILL_S > t - self._speed_t:
             floor *= _STILL_FLOOR_SHARE
-        return min([severe, *(max(usual.limit_at(effort), floor) for usual in self._usual)])
+        allowance = 1 + min(max(self._speed(t) - _SLOW_M_S, 0.0) / _DOUBLING_M_S, 1.0)
+        return min([severe, *(allowance * max(usual.limit_at(effort), floor) for usual in self._usual)])
 
     def _judge(self, now: _Reading) -> Findings:
         over = [reading for reading in self._window if reading.level > reading.limit]

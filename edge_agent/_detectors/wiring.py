@@ -12,7 +12,7 @@ from typing import NamedTuple
 from edge_agent._detectors.core.detector import IF_DELIBERATE, Detector, DiagnosticTest
 from edge_agent._detectors.core.findings import Alarm, BaselineValue, Findings, Passed, Symptom
 from edge_agent._detectors.core.trace import Trace
-from edge_agent._detectors.estimators.pack_readings import PROOF_S, Mean, PackMeter
+from edge_agent._detectors.estimators.pack_readings import PROOF_S, Mean, PackMeter, Resolution
 from firmware_bridge._samples import Battery, Escs
 
 _KIND = "wiring_resistance"
@@ -49,6 +49,7 @@ class WiringDetector(Detector):
     def start_flight(self) -> None:
         self._pack = PackMeter()
         self._esc_volts: defaultdict[int, Mean] = defaultdict(Mean)
+        self._esc_resolution = Resolution()
         self._rest: _Rest | None = None
         self._ohms: deque[float] = deque(maxlen=_WINDOW)
         self._early: list[float] = []
@@ -64,6 +65,8 @@ class WiringDetector(Detector):
         for index, esc in enumerate(sample.motors):
             if esc and esc.voltage_v:
                 self._esc_volts[index].add(esc.voltage_v)
+        if first := next(filter(None, sample.motors), None):
+            self._esc_resolution.add(first.voltage_v)
 
     def tick(self, t: float) -> Findings:
         reading = self._pack.take(t)
@@ -105,6 +108,7 @@ class WiringDetector(Detector):
             for centre, spread in baselines
         ]
         limit_ohm = min([settings.wiring_loss_share * load_ohm, *limits])
+        limit_ohm += (self._pack.resolution.share + self._esc_resolution.share) * load_ohm
         usual_ohm = min((centre for centre, _ in baselines), default=0.0)
         yield Symptom(_KIND, {0: (self._ohms[-1] - usual_ohm) / max(limit_ohm - usual_ohm, 1e-9)})
         if ohm > limit_ohm:

@@ -15,7 +15,7 @@ class WearTracker:
 
     def fly(self, segment: Segment, detector: TrajectoryDetector) -> Findings:
         self.history.append(segment)
-        yield from detector.check_stress(self.wear, segment.seconds, self.wear.fly(segment))
+        yield from detector.check_stress(self.wear, segment, self.wear.fly(segment))
         yield from check_wear(self.wear)
 
     def enter(self, entries: list[Entry], detector: TrajectoryDetector) -> Findings:

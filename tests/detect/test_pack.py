@@ -13,7 +13,7 @@ from precompute_server._simulation.tlog import write_tlog
 from tests.support import shared
 from tests.support.flying import new_pipeline, outcome
 
-KINDS = ("pack_resistance", "pack_sag", "cell_imbalance", "wiring_resistance")
+KINDS = ("pack_resistance", "pack_sag", "cell_imbalance", "wiring_resistance", "voltage_sensor")
 
 
 def circuit(ohm=0.02, cells=6, hz=5, seconds=60, cell_v=lambda t: 4.1 - t / 600, **options):
@@ -95,6 +95,67 @@ def test_a_step_is_found_with_or_without_current(options):
     [([event], _)] = fly(circuit(cell_v=stepped, **options))
     assert event["kind"] == "pack_sag"
     assert 30 < event["t"] <= 35
+
+
+def hovering(pack_v, read_v=None, escs=False, amps=True, hz=5, celsius=lambda _: None):
+    """The throttle and the current rise as the pack's true voltage falls, to hold the thrust."""
+    noise = random.Random(2)
+    yield Vehicle(0.0, "ardupilot", "4.5.0", 4)
+    for step in range(70 * hz):
+        t = step / hz
+        volts, load = pack_v(t) + noise.gauss(0, 0.01), (t >= 5) * 16 / pack_v(t)
+        yield Status(t, True, t >= 5)
+        yield Motion(t, min(10.0, max(0.0, 2 * (t - 5))))
+        yield Outputs(t, (max(0.1, 0.45 * load + noise.gauss(0, 0.005)),) * 4)
+        if escs:
+            yield Escs(t, (EscReading(voltage_v=volts),) * 4)
+        read = read_v(t) + noise.gauss(0, 0.01) if read_v else volts
+        yield Battery(t, 0, read, 20 * load if amps else None, celsius(t))
+
+
+def falling(t):
+    return 16.0 if t < 40 else 11.0
+
+
+def last_raised(samples):
+    [(events, _)] = fly(samples)
+    return [(event["kind"], event["severity"]) for event in events if event["state"] == "raised"][-1:]
+
+
+@pytest.mark.parametrize("options", [{}, {"escs": True}, {"amps": False}, {"hz": 1}, {"hz": 100}])
+def test_a_collapse_is_critical_only_if_the_motors_feel_it(options):
+    assert last_raised(hovering(falling, **options)) == [("pack_sag", "critical")]
+    assert last_raised(hovering(lambda _: 16.0, falling, **options)) == [("voltage_sensor", "warning")]
+
+
+def test_a_collapse_that_nothing_can_confirm_is_a_warning():
+    samples = (sample for sample in hovering(falling, amps=False) if not isinstance(sample, Outputs))
+    assert last_raised(samples) == [("pack_sag", "warning")]
+
+
+def test_the_plunge_of_an_empty_pack_is_no_collapse():
+    assert not last_raised(hovering(lambda t: min(13.4 + 3 * (t < 6), 13.4 - 0.15 * (t - 43))))
+
+
+def test_coarse_voltage_is_neither_a_step_nor_a_bad_harness():
+    samples = circuit(seconds=240, cells=3, ohm=0.01)
+    assert not last_raised(
+        s._replace(voltage_v=round(s.voltage_v * 2) / 2) if type(s) is Battery else s for s in samples
+    )
+
+
+@pytest.mark.parametrize(
+    ("celsius", "severity"),
+    [
+        (lambda t: 40 + t, "critical"),
+        (lambda t: 40 if t < 30 else 90, "warning"),
+        (lambda _: 85, "warning"),
+        (lambda _: 327, "info"),
+    ],
+)
+def test_a_hot_pack_is_critical_only_if_it_was_seen_to_warm_up(celsius, severity):
+    events = outcome(new_pipeline(), hovering(lambda _: 16.0, celsius=celsius))["event"]
+    assert [event["severity"] for event in events if event["kind"] == "value_range"][-1] == severity
 
 
 def test_an_old_alarm_does_not_hide_a_new_fault():

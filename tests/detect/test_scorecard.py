@@ -24,3 +24,8 @@ def test_the_healthy_real_flights_replay_with_their_armed_time():
     assert len(logs) >= 15
     seconds = {log.name: fly(samples(log.path)).armed_s for log in logs}
     assert seconds == pytest.approx({log.name: float(log.labels["armed_s"]) for log in logs}, abs=0.3)
+
+
+def test_history_hides_no_alarm_and_no_change_or_sensor_passes_for_a_part():
+    lines = [next(SECTIONS["after_earlier_flights"](shared("flights"))), *SECTIONS["parts"](shared("flights"))]
+    assert [line.met for line in lines] == [True] * 4, lines

@@ -16,13 +16,13 @@ from tests.support.flying import new_pipeline, outcome, warnings
 BUDGET_PER_HOUR = 0.1
 
 
-def flight(level, *, start=0, seconds=60, metric="ardupilot", firmware="4.5.0", clips=lambda _: 0, hz=5):
+def flight(level, *, start=0, seconds=60, metric="ardupilot", firmware="4.5.0", clips=lambda _: 0, hz=5, m_s=3.0):
     yield Vehicle(start, metric, firmware, 4)
     yield Status(start, armed=False, in_air=False)
     for step in range(seconds * hz):
         t = step / hz
         yield Status(start + t, armed=True, in_air=True)
-        yield Motion(start + t, min(t, 10.0), 0.0, 3.0)
+        yield Motion(start + t, min(t, 10.0), 0.0, m_s)
         yield Outputs(start + t, (0.45,) * 4)
         yield Vibration(start + t, metric, level(t) if callable(level) else level, clips(t))
     yield Status(start + seconds, armed=False, in_air=False)
@@ -71,6 +71,17 @@ def test_a_few_violent_seconds_give_one_alarm_and_show_in_the_summary(level, cli
     assert alarm["id"] in [event["id"] for event in summary["events"]]
     found = {item["name"]: item["value"] for item in summary["indicators"] if item["component"] == "frame"}
     assert found == {"vibration": 3, "vibration_peak": level, "clips": 15 * clips}
+
+
+def test_fast_flight_may_be_rougher():
+    assert not shaking(outcome(new_pipeline(), flight(8), flight(24, start=100, m_s=15)))
+    assert shaking(outcome(new_pipeline(), flight(8), flight(24, start=100)))
+    assert shaking(outcome(new_pipeline(), flight(8), flight(45, start=100, m_s=15)))
+
+
+def test_a_rough_frame_does_not_make_every_part_warn_of_its_life():
+    events = outcome(new_pipeline(), flight(45, metric="px4", seconds=130))["event"]
+    assert {event["severity"] for event in events if event["kind"] == "trajectory"} == {"info"}
 
 
 def test_a_touchdown_is_no_fault():

@@ -10,6 +10,7 @@ MAX_GAP_S = 2.5
 """Readings further apart are not compared. A 1 Hz stream with jitter leaves the odd second empty."""
 LOW_CELL_V = 3.5
 """Below this a lithium cell nears the knee of its curve, where voltages fall and part quickly."""
+_COARSEST_SHARE = 0.04  # Half a volt on three cells.
 _CELL_HIGHEST_V = 4.4
 _CELL_COUNTS = (1, 2, 3, 4, 5, 6, 7, 8, 10, 12, 14, 16, 18, 20, 24, 28)
 
@@ -39,12 +40,31 @@ class Mean:
         return mean
 
 
+class Resolution:
+    """The smallest change that a voltage sensor has shown."""
+
+    def __init__(self) -> None:
+        self._smallest = _COARSEST_SHARE
+        self._last_v = 0.0
+
+    def add(self, volts: float | None) -> None:
+        if volts and volts > 0 and volts != self._last_v:
+            self._smallest, self._last_v = min(self._smallest, abs(volts - self._last_v) / volts), volts
+
+    @property
+    def share(self) -> float:
+        """The smallest fall that it can prove. It may move by one count however little the voltage does."""
+        return 1.5 * self._smallest
+
+
 class PackMeter:
     def __init__(self) -> None:
         self._volts, self._amps, self._celsius = Mean(), Mean(), Mean()
         self._cells_v: tuple[float, ...] = ()
+        self.resolution = Resolution()
 
     def add(self, sample: Battery) -> None:
+        self.resolution.add(sample.voltage_v)
         self._volts.add(sample.voltage_v)
         self._amps.add(sample.current_a)
         self._celsius.add(sample.temperature_c)

@@ -34,6 +34,11 @@ class Estimate(NamedTuple):
     ohm: float
     sd_ohm: float
 
+    @property
+    def fit_sd_ohm(self) -> float:
+        """The error of the measurement alone."""
+        return math.sqrt(max(self.sd_ohm**2 - (_REPEATABILITY * self.ohm) ** 2, 0.0))
+
 
 def fit(steps: Sequence[Step]) -> Estimate | None:
     """Least squares through the origin, without outliers. None unless the voltage clearly follows the current."""
