@@ -121,7 +121,8 @@ class ImuBiasDetector(Detector):
             yield Alarm("imu_bias", "imu", "warning", message, evidence | {"series": self._leans.series()})
 
     def _end_block(self, t: float) -> Findings:
-        if self._clipped or shaking_explained(self.flight) or self.flight.alarm("imu_frozen", "imu"):
+        frozen = self.flight.is_current(self.flight.alarm("imu_frozen", "imu"))
+        if self._clipped or shaking_explained(self.flight) or frozen:
             self._drifts.clear()
             return  # Each of these shifts the mean, and has an alarm of its own.
         seconds = t - self._start_t
