@@ -22,9 +22,9 @@ table: $(READY)
 
 # Run after changing a message's fields; a test fails until the two match.
 schema: $(READY)
-	$(BIN)/python -m edge_agent._schema.json_schema > docs/schema.json
+	$(BIN)/python -m tests.support.json_schema > docs/schema.json
 
-# The peers bring pandas, which sqlite-utils would load into every agent, so they get an environment of their own.
+# The peers bring pandas, which sqlite-utils would load into the ground server, so they get an environment of their own.
 bench: $(READY) .venv-bench/.ready
 	PEER_PYTHON=.venv-bench/bin/python $(BIN)/python -m benchmarks.speed
 

@@ -7,26 +7,9 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from edge_agent._api import (
-        Alarm,
-        BaselineValue,
-        Clear,
-        Detector,
-        DiagnosticTest,
-        Event,
-        Findings,
-        Flight,
-        FlightState,
-        Health,
-        Indicator,
-        Passed,
-        Status,
-        Symptom,
-        decode,
-        replay,
-    )
+    from edge_agent._api import *  # noqa: F403
 
-__all__ = [
+__all__ = [  # noqa: F405
     "Alarm",
     "BaselineValue",
     "Clear",

@@ -49,7 +49,7 @@ def replay(
         with opened_state(folder, base, bool(table_file), settings) as (store, start):
             for _, item in import_logs(logs, store, start, settings):
                 if not isinstance(item, bool):
-                    yield item
+                    yield item.from_dict(item.to_dict())  # A copy, since the pipeline still uses its own.
 
     return messages()
 

@@ -1,4 +1,4 @@
-"""Run `edge-agent` with these arguments, and print where its CPU time went.
+"""Run `edge-agent` with these arguments, and print the share of its CPU time that each sub-package took.
 
 Sampling, unlike cProfile, does not inflate small functions. A library's time counts for the module that called it.
 """
@@ -7,30 +7,19 @@ import contextlib
 import os
 import signal
 import sys
+import traceback
 from collections import Counter
 
 from edge_agent._cli import main
 
-JOBS = {
-    "_detect/motors": "motor checks",
-    "_detect/imu": "IMU checks",
-    "_detect": "other checks",
-    "_monitor": "dispatch and stress",
-    "_wear": "wear",
-    "_store": "storage",
-    "firmware_bridge": "reading and decoding",
-    "edge_agent": "other",
-}
+PACKAGES = {"edge_agent", "firmware_bridge"}
 ticks = Counter()
 
 
 def note(_, frame):
-    paths = []
-    while frame:
-        paths.append(frame.f_code.co_filename)
-        frame = frame.f_back
-    jobs = (job for path in paths for folder, job in JOBS.items() if f"/{folder}/" in path)
-    ticks["imports" if any("importlib" in path for path in paths) else next(jobs, "other")] += 1
+    modules = [caller.f_globals.get("__name__", "").split(".") for caller, _ in traceback.walk_stack(frame)]
+    ours = (".".join(module[:2]) for module in modules if module[0] in PACKAGES)
+    ticks["imports" if any(module[0] == "importlib" for module in modules) else next(ours, "other")] += 1
 
 
 signal.signal(signal.SIGPROF, note)

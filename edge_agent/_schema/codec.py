@@ -32,7 +32,7 @@ def encode(payload: dict[str, Any], as_json: bool = False) -> bytes:
 def decode(raw: bytes | bytearray) -> dict[str, Any]:
     """A payload in either encoding. Raises ValueError."""
     try:
-        payload = json.loads(raw) if raw.startswith(b"{") else msgpack.unpackb(raw)
+        payload = json.loads(raw) if raw.lstrip().startswith(b"{") else msgpack.unpackb(raw)
     except (RecursionError, TypeError, msgpack.UnpackException) as error:
         raise ValueError("not msgpack or JSON") from error
     if not isinstance(payload, dict):

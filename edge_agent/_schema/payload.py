@@ -30,8 +30,17 @@ class Payload(msgspec.Struct, kw_only=True, dict=True):
             if fields[name] is None or fields[name] is False:
                 del fields[name]
         for name, value in vars(self).items():
-            fields[name.removeprefix(_SHADOWED)] = value
+            fields[name.removeprefix(_SHADOWED)] = _plain(value)
         return fields
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """msgspec's own way to pickle and to copy loses the unknown fields."""
+        return *super().__reduce__(), vars(self)
+
+    def __copy__(self) -> Self:
+        twin = msgspec.structs.replace(self)
+        vars(twin).update(vars(self))
+        return twin
 
 
 def _plain(value: Any) -> Any:

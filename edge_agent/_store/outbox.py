@@ -4,11 +4,10 @@ The index lives in memory and the bodies on disk. An item that could not be writ
 """
 
 import math
+import sqlite3
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any
-
-from sqlite_utils import Database
 
 from edge_agent._schema.messages import Event, Flight
 from edge_agent._store.state import pack, unpack
@@ -39,7 +38,7 @@ def _rank(message: Event | Flight) -> int:
 
 
 class Outbox:
-    def __init__(self, db: Database, max_bytes: int) -> None:
+    def __init__(self, db: sqlite3.Connection, max_bytes: int) -> None:
         self.dropped = 0
         """Since the owner last reset it."""
         self._db = db
@@ -124,7 +123,7 @@ class Outbox:
     def committed(self) -> None:
         self._unsaved, self._changed, self._unsaved_bytes = {}, {}, 0
 
-    def move_to(self, db: Database) -> None:
+    def move_to(self, db: sqlite3.Connection) -> None:
         """To a new file that holds what could be salvaged of the old one."""
         self._db = db
         kept = {number for (number,) in db.execute("SELECT number FROM outbox")}

@@ -12,14 +12,13 @@ from pathlib import Path
 from typing import Any
 
 import msgpack
-from sqlite_utils import Database
 
 from edge_agent._pipeline.memory import Memory
 from edge_agent._prognostics.history import Entry, pack_entry, unpack_entry
 from edge_agent._prognostics.signals import Segment
 from edge_agent._prognostics.wear import WearState
 from edge_agent._schema.messages import Event
-from edge_agent._store.versions import migrate
+from edge_agent._store.versions import atomic, migrate
 from edge_agent._table.records import Table
 
 FILE_NAME = "state.sqlite"
@@ -58,10 +57,10 @@ class State:
         self._written: dict[str, bytes] = {}
         path = folder / FILE_NAME if folder else None
         address = f"{path.absolute().as_uri()}?mode={'ro' if read_only else 'rwc'}" if path else ":memory:"
-        self.db = Database(sqlite3.connect(address, uri=True), execute_plugins=False)
+        self.db = sqlite3.connect(address, uri=True, isolation_level=None)
         try:
             if image:
-                self.db.conn.deserialize(image)
+                self.db.deserialize(image)
             if self.db.execute("PRAGMA application_id").fetchone()[0] not in (0, int.from_bytes(MARK)):
                 raise sqlite3.DatabaseError("it is not an agent's state")
             migrate(self.db, path or "", MARK, _FORMATS)
@@ -104,7 +103,7 @@ class State:
     @contextmanager
     def transaction(self) -> Iterator[None]:
         try:
-            with self.db.atomic():
+            with atomic(self.db):
                 yield
         except BaseException:
             self._written = {}

@@ -1,13 +1,13 @@
-"""Ed25519 keys, and envelopes whose contents are signed."""
+"""Ed25519 keys, and envelopes whose contents are signed.
+
+nacl is imported where it is used, which saves an agent that trusts no key most of a MiB.
+"""
 
 import base64
 import binascii
 from collections.abc import Collection
 from pathlib import Path
 from typing import Any
-
-from nacl.exceptions import CryptoError
-from nacl.signing import SigningKey, VerifyKey
 
 from edge_agent._schema.codec import decode, encode
 from firmware_bridge._errors import InputError
@@ -35,11 +35,15 @@ def read_key(path: Path, kind: str) -> bytes:
 
 
 def public_key(secret: bytes) -> bytes:
+    from nacl.signing import SigningKey
+
     return bytes(SigningKey(secret).verify_key)
 
 
 def seal(purpose: str, body: dict[str, Any], secret: bytes) -> dict[str, Any]:
     """The purpose is signed too, so that a message of one kind can never pass for another."""
+    from nacl.signing import SigningKey
+
     raw = encode(body)
     return {"signed": raw, "signature": SigningKey(secret).sign(_context(purpose) + raw).signature}
 
@@ -50,6 +54,9 @@ def unseal(purpose: str, envelope: dict[str, Any], trusted: Collection[bytes]) -
     if not isinstance(raw, bytes) or not isinstance(signature, bytes):
         raise ValueError("it is not signed")
     for key in trusted:
+        from nacl.exceptions import CryptoError
+        from nacl.signing import VerifyKey
+
         try:
             VerifyKey(key).verify(_context(purpose) + raw, signature)
         except CryptoError:

@@ -54,7 +54,7 @@ def replay_vehicle(job: Job) -> Imported:
                 messages.append(item)
             new_logs += item is True
         messages.append(start().pipeline.health())
-        return Imported(job.vehicle, new_logs, messages, state.db.conn.serialize())
+        return Imported(job.vehicle, new_logs, messages, state.db.serialize())
 
 
 def import_fleet(folder: Path, jobs: list[Job], mapper: Mapper) -> Iterator[Imported]:

@@ -49,7 +49,7 @@ def open_database(folder: Path, writable: bool) -> Database:
         uri = f"{path.resolve().as_uri()}?mode={'rwc' if writable else 'ro'}"
         connection = sqlite3.connect(uri, uri=True, timeout=2, check_same_thread=False)
         db = Database(connection, execute_plugins=False)
-        migrate(db, path, _MARK, _STEPS)
+        migrate(db.conn, path, _MARK, _STEPS)
         if writable:
             connection.execute("PRAGMA journal_mode = WAL")
             # A vehicle forgets what we acknowledge, so a commit must survive a power cut.
@@ -68,7 +68,7 @@ def open_side_store(path: Path, mark: bytes, steps: Sequence[Sequence[str]]) -> 
     """One of the files beside `fleet.sqlite`, brought up to date. Raises InputError."""
     try:
         db = Database(sqlite3.connect(path, check_same_thread=False), execute_plugins=False)
-        migrate(db, path, mark, steps)
+        migrate(db.conn, path, mark, steps)
     except sqlite3.Error as error:
         raise store_failure(path, error) from None
     return db

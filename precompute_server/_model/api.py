@@ -4,7 +4,7 @@ import os
 from pathlib import Path
 from typing import NamedTuple
 
-from firmware_bridge._errors import InputError
+from firmware_bridge._errors import InputError, RotorwatchError
 
 
 class BuildSummary(NamedTuple):
@@ -20,8 +20,15 @@ class BuildSummary(NamedTuple):
 
 
 def build_table(model_path: str | os.PathLike[str], table_path: str | os.PathLike[str]) -> str:
-    """Pre-compute a model's table, write it, and give its hash. It needs the `ground` extra. Raises InputError."""
-    return build(Path(model_path), Path(table_path)).table
+    """Pre-compute a model's table, write it, and give its hash.
+
+    Raises InputError, or RotorwatchError without the `ground` extra.
+    """
+    try:
+        return build(Path(model_path), Path(table_path)).table
+    except ModuleNotFoundError as error:
+        cure = "install the `ground` extra. In Rotorwatch's source folder, run: pip install '.[ground]'"
+        raise RotorwatchError(f"build_table needs {error.name}; {cure}") from error
 
 
 def build(model: Path, output: Path) -> BuildSummary:

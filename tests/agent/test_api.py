@@ -1,6 +1,11 @@
 """`replay`, `decode` and the JSON Schema, as a subscriber or an analyst meets them."""
 
+import copy
 import json
+import pickle
+import subprocess
+import sys
+from contextlib import closing
 
 import jsonschema
 import msgpack
@@ -11,11 +16,12 @@ from hypothesis import strategies as st
 from edge_agent import Event, Flight, Health, Status, decode, replay
 from edge_agent._cli import main
 from edge_agent._pipeline.health import compact
-from edge_agent._schema.json_schema import json_schema
+from edge_agent._store.state import State
 from firmware_bridge import InputError
 from precompute_server._simulation import scenario
 from precompute_server._simulation.tlog import write_tlog
 from tests.support import ROOT
+from tests.support.json_schema import json_schema
 
 STATUS = {"online": True, "version": "0.1.0", "table": "ab"}
 
@@ -57,7 +63,20 @@ def test_a_wrong_name_is_refused_at_the_call(tmp_path):
         replay([tmp_path / "absent.bin"])
 
 
-@pytest.mark.parametrize("encode", (msgpack.packb, lambda payload: json.dumps(payload).encode()))
+def test_editing_a_message_changes_neither_later_ones_nor_the_state(log, messages, tmp_path):
+    parts = []
+    for message in replay(log, state=tmp_path):
+        if isinstance(message, Health):
+            parts.append(len(message.components))
+            message.components.clear()
+        elif isinstance(message, Event):
+            message.severity, message.evidence["edited"] = "critical", True
+    assert parts == [len(m.components) for m in messages if isinstance(m, Health)]
+    with closing(State(tmp_path)) as state:
+        assert [(a.severity, "edited" in a.evidence) for a in state.memory().alarms.values()] == [("warning", False)]
+
+
+@pytest.mark.parametrize("encode", (msgpack.packb, lambda payload: b" \r\n\t" + json.dumps(payload).encode()))
 def test_every_message_decodes_to_itself(messages, encode):
     for message in (*messages, Status(**STATUS)):
         assert decode(f"rotorwatch/v1/quad/{message.topic}", encode(message.to_dict())) == message
@@ -68,6 +87,20 @@ def test_fields_of_a_later_release_pass_through(messages):
     payload["components"]["imu"]["drift"] = 0.5
     health = decode("health", msgpack.packb(payload))
     assert (health.mood, health.components["imu"].drift, health.to_dict()) == ([1], 0.5, payload)
+    for twin in (copy.copy(health), copy.deepcopy(health), pickle.loads(pickle.dumps(health))):
+        assert twin.to_dict() == payload
+
+
+def test_the_daemon_loads_no_library_that_it_may_never_use():
+    code = "import edge_agent._cli.run, sys; print(*sys.modules)"
+    loaded = subprocess.run([sys.executable, "-c", code], cwd=ROOT, capture_output=True, text=True).stdout.split()
+    assert {"paho", "sqlite_utils", "click", "nacl", "scipy", "numpy.random"}.intersection(loaded) == {"paho"}
+
+
+def test_build_table_names_the_missing_extra():
+    code = "import sys; sys.modules['scipy'] = None; import precompute_server as p; p.build_table('m.toml', 't')"
+    said = subprocess.run([sys.executable, "-c", code], cwd=ROOT, capture_output=True, text=True).stderr
+    assert "RotorwatchError: build_table needs scipy" in said and "pip install '.[ground]'" in said
 
 
 @pytest.mark.parametrize(

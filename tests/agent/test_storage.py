@@ -97,7 +97,20 @@ def test_a_migration_happens_wholly_or_not_at_all():
     steps = [[], ["CREATE TABLE extra (a)"], ["DROP TABLE extra", "nonsense"]]
     with pytest.raises(sqlite3.OperationalError):
         migrate(db, "test", b"RWst", steps)
-    assert (db.execute("PRAGMA user_version").fetchone()[0], db["extra"].exists()) == (2, True)
+    assert (db.execute("PRAGMA user_version").fetchone()[0], db.execute("SELECT a FROM extra").fetchall()) == (2, [])
+
+
+def test_an_inner_transaction_fails_alone_and_an_outer_one_takes_all_with_it():
+    state = State(None)
+    with state.transaction():
+        state.note_log("kept")
+        with pytest.raises(ZeroDivisionError), state.transaction():
+            state.note_log("inner") / 0
+    with pytest.raises(ZeroDivisionError), state.transaction():
+        with state.transaction():
+            state.note_log("outer")
+        raise ZeroDivisionError
+    assert (state.db.execute("SELECT * FROM logs").fetchall(), state.db.in_transaction) == ([("kept",)], False)
 
 
 def test_a_new_table_gives_the_wear_of_having_flown_with_it_and_waits_for_disarming(tmp_path):
