@@ -1,24 +1,26 @@
 """Detectors from other packages. What they declare and what they return is checked, so a mistake goes no further."""
 
-import functools
+import inspect
 import json
 import math
 import re
-from collections.abc import Callable, Iterable
+import sys
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import fields, is_dataclass
 from typing import Any
 
-from msgspec import convert
+from msgspec import ValidationError, convert
 
 from edge_agent._detectors.core.detector import HANDLERS, Detector, DiagnosticTest
-from edge_agent._detectors.core.findings import Alarm, BaselineValue, Clear, Finding, Findings, Passed, Symptom
+from edge_agent._detectors.core.findings import Alarm, BaselineValue, Clear, Finding, Passed, Symptom
 from edge_agent._detectors.core.streams import STREAMS
 from edge_agent._schema.codec import encode, plain
-from edge_agent._schema.messages import Indicator
+from edge_agent._schema.messages import SEVERITIES, Indicator
+from firmware_bridge._intake import printable
 
 _NAME = re.compile(r"[A-Za-z][\w-]{0,63}")
-_COMPONENT = re.compile(r"[a-z_]{1,32}(\.\d\d?)?")
-_MAX_FINDINGS = 256
+_MAX_NAME = 64
 _MAX_BYTES = 16 << 10
 
 
@@ -26,6 +28,10 @@ def checked(detector: Any, others: Iterable[type[Detector]]) -> type[Detector]:
     """Raises TypeError or ValueError, saying what to change."""
     if not (isinstance(detector, type) and issubclass(detector, Detector)):
         raise TypeError("its entry point must name a subclass of edge_agent.Detector")
+    if not isinstance(detector.alarms, Mapping):
+        raise TypeError('`alarms` must be a dict of kinds and their streams, as in {"slow": ("rpm",)}')
+    if inspect.isgeneratorfunction(detector.start_flight):
+        raise TypeError("`start_flight` cannot yield findings; yield them from `tick`")
     if isinstance(detector.settings, type) or not is_dataclass(detector.settings):
         raise TypeError("`settings` must be an instance of a dataclass")
     if not all(isinstance(test, DiagnosticTest) and test.kind in detector.alarms for test in detector.tests):
@@ -49,41 +55,47 @@ def checked(detector: Any, others: Iterable[type[Detector]]) -> type[Detector]:
     return detector
 
 
-def vetted(detector: Detector, name: str) -> Callable[..., Findings]:
-    """That method, raising an exception in place of any finding that the pipeline could not store or publish."""
-    method = getattr(detector, name)
-
-    @functools.wraps(method)
-    def call(*arguments: Any) -> Findings:
-        try:
-            found = method(*arguments) or ()
-            for count, finding in enumerate([found] if isinstance(found, Finding) else found):
-                if count == _MAX_FINDINGS:
-                    raise ValueError(f"more than {_MAX_FINDINGS} findings at once")
-                yield _vetted(finding, detector)
-        except SystemExit as error:
-            raise RuntimeError("it tried to end the program") from error
-
-    call.__qualname__ = f"{type(detector).__name__}.{name}"
-    return call
-
-
-def _vetted(finding: Any, detector: Detector) -> Finding:
+def vetted(finding: Any, detector: type[Detector]) -> Finding:
+    """A copy that the pipeline can store and publish. Raises TypeError or ValueError, saying what to change."""
     if not isinstance(finding, Alarm | Clear | Passed | Indicator | Symptom | BaselineValue):
         raise TypeError(f"{type(finding).__name__} is not a finding")
-    if not isinstance(finding, Indicator | BaselineValue) and finding.kind not in detector.alarms:
+    if isinstance(finding, Indicator | BaselineValue):
+        if not (isinstance(finding.name, str) and 0 < len(finding.name) <= _MAX_NAME):
+            raise ValueError(f"a name must be text of 1 to {_MAX_NAME} characters")
+    elif finding.kind not in detector.alarms:
         raise ValueError(f"the kind {finding.kind!r} is not in `alarms`")
     if isinstance(finding, Symptom):
         return Symptom(finding.kind, {int(motor): float(size) for motor, size in finding.sizes.items()})
-    if not _COMPONENT.fullmatch(finding.component):
-        raise ValueError(f"{finding.component!r} is not the name of a component")
+    if isinstance(finding, Alarm) and finding.severity not in SEVERITIES:
+        raise ValueError(f"there is no severity {finding.severity!r}; there are {', '.join(SEVERITIES)}")
     if isinstance(finding, BaselineValue) and not math.isfinite(finding.value):
         raise ValueError("a baseline value is not finite")
     values = plain(finding.to_dict() if isinstance(finding, Indicator) else finding)
     if max(len(json.dumps(values)), len(encode({"": values}))) > _MAX_BYTES:
         raise ValueError(f"a finding is larger than {_MAX_BYTES} bytes")
-    sound: Finding = convert(values, type(finding))
+    try:
+        sound: Finding = convert(values, type(finding))
+    except ValidationError as error:
+        names: tuple[str, ...] = getattr(finding, "_fields", ())
+        problem = re.sub(r"\$\[(\d)\]", lambda place: f"$.{names[int(place[1])]}", str(error))
+        raise TypeError(problem.replace("$", type(finding).__name__)) from None
     return sound
+
+
+def reason(error: BaseException) -> str:
+    said = "it tried to end the program" if isinstance(error, SystemExit) else error
+    return printable(f"{type(error).__name__}: {said}", 300)
+
+
+@contextmanager
+def quiet() -> Iterator[None]:
+    """What a plug-in prints goes to standard error, where it cannot spoil `--json`."""
+    stdout, sys.stdout = sys.stdout, sys.stderr
+    try:
+        yield
+    finally:
+        if stdout is not sys.stderr:  # Otherwise another thread came first, and will put it back.
+            sys.stdout = stdout
 
 
 def _names(detector: type[Detector]) -> list[tuple[str, str]]:

@@ -11,12 +11,13 @@ from edge_agent._detectors.autopilot import AutopilotDetector
 from edge_agent._detectors.battery import BatteryDetector
 from edge_agent._detectors.clipping import ClippingDetector
 from edge_agent._detectors.core.detector import Detector, DiagnosticTest
+from edge_agent._detectors.core.state import FlightState
 from edge_agent._detectors.crash import CrashDetector
 from edge_agent._detectors.esc_heat import EscHeatDetector
 from edge_agent._detectors.esc_reports import EscReportDetector
 from edge_agent._detectors.imu_bias import ImuBiasDetector
 from edge_agent._detectors.imu_frozen import ImuFrozenDetector
-from edge_agent._detectors.plugins import checked
+from edge_agent._detectors.plugins import checked, quiet, reason
 from edge_agent._detectors.rotor_power import RotorPowerDetector
 from edge_agent._detectors.rotor_speed import RotorSpeedDetector
 from edge_agent._detectors.stall import StallDetector
@@ -59,6 +60,8 @@ _log = logging.getLogger(__name__)
 
 class Registry(NamedTuple):
     detectors: tuple[type[Detector], ...]
+    plugins: dict[str, type[Detector]]
+    """Those of other packages, by the names of their entry points."""
     broken: dict[str, str]
     """Why each plug-in that could not be loaded was left out, by the name of its entry point."""
     needs: dict[str, tuple[str, ...]]
@@ -70,16 +73,23 @@ class Registry(NamedTuple):
 
 @functools.cache
 def installed() -> Registry:
-    detectors, broken = list(BUILT_IN), {}
+    plugins: dict[str, type[Detector]] = {}
+    broken = {}
     for entry in sorted(entry_points(group=GROUP), key=lambda entry: entry.name):
+        name = printable(entry.name, 100)
         try:
-            detectors.append(checked(entry.load(), detectors))
+            if name in plugins:
+                raise ValueError("another plug-in's entry point has the same name")
+            with quiet():
+                plugins[name] = checked(entry.load(), (*BUILT_IN, *plugins.values()))
         except (Exception, SystemExit) as error:
-            broken[printable(entry.name, 100)] = reason = printable(f"{type(error).__name__}: {error}", 300)
-            _log.warning("the detector plug-in %s is left out: %s", printable(entry.name, 100), reason)
+            broken[name] = reason(error)
+            _log.warning("the detector plug-in %s is left out: %s", name, broken[name])
+    detectors = (*BUILT_IN, *plugins.values())
     needs = {kind: streams for detector in detectors for kind, streams in detector.alarms.items() if streams}
     return Registry(
-        tuple(detectors),
+        detectors,
+        plugins,
         broken,
         {kind: needs[kind] for kind in _LISTED} | needs,
         tuple(name for detector in detectors for name in detector.indicators),
@@ -97,15 +107,32 @@ def blocked_checks(present: Collection[str]) -> dict[str, list[str]]:
 def read_settings(section: Section) -> dict[str, float]:
     """Only what a model states, so that the rest follows the agent's own release. Raises InputError."""
     section.only(*(field.name for detector in installed().detectors for field in fields(detector.settings)))
+    for detector in installed().detectors:
+        _settings(detector, section)
     return {name: section.positive(name) for name in section}
 
 
-def table_settings(table: Table) -> dict[type[Detector], Any]:
-    """A setting that no detector knows is passed over; one that the table lacks keeps its default."""
-    stated = Section(f"table {table.name}", "detectors", table.notes.get("detectors", {}))
-    return {
-        each: replace(
-            each.settings, **{f.name: stated.positive(f.name) for f in fields(each.settings) if f.name in stated}
-        )
-        for each in installed().detectors
+def table_settings(detector: type[Detector], table: Table) -> Any:
+    """A setting that it does not know is passed over; one that the table lacks keeps its default. Raises InputError."""
+    return _settings(detector, Section(f"table {table.name}", "detectors", table.notes.get("detectors", {})))
+
+
+def create(kind: type[Detector], flight: FlightState, settings: Any) -> Detector:
+    detector = kind.__new__(kind)
+    detector.settings = settings  # Its constructor may already need them.
+    detector.__init__(flight)  # type: ignore[misc]
+    return detector
+
+
+def _settings(detector: type[Detector], section: Section) -> Any:
+    stated = {
+        field.name: section.integer(field.name, low=1) if field.type in (int, "int") else section.positive(field.name)
+        for field in fields(detector.settings)
+        if field.name in section
     }
+    try:
+        with quiet():
+            return replace(detector.settings, **stated) if stated else detector.settings
+    except (Exception, SystemExit) as error:
+        problem = f"{detector.__name__} refuses this ({reason(error)}); change it in the model"
+        raise section.error(", ".join(stated), problem) from None

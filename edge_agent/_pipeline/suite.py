@@ -1,21 +1,21 @@
 """Run the detectors, and act on what they find. No failure in one stops the others."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, TypeVar
 
 from edge_agent._detectors.core.detector import HANDLERS, Detector
 from edge_agent._detectors.core.findings import Alarm, BaselineValue, Clear, Finding, Findings, Passed, Symptom, Upset
 from edge_agent._detectors.core.state import BASELINE_FLIGHTS, FlightState, update
-from edge_agent._detectors.plugins import vetted
-from edge_agent._detectors.registry import BUILT_IN, installed, table_settings
+from edge_agent._detectors.registry import BUILT_IN, create, installed, table_settings
 from edge_agent._pipeline.alarms import Alarms
+from edge_agent._pipeline.plugin_guard import PluginGuard
 from edge_agent._schema.messages import Indicator
 from edge_agent._table.records import Table
 from firmware_bridge._intake import printable
 
 _UNMEASURED_FLIGHTS = 5
-_MAX_INDICATORS = 512
-_MAX_BASELINES = 64
+_NOT_FROM_DETECTORS = ("link", "agent")
 _Kind = TypeVar("_Kind", bound=Detector)
 Method = Callable[..., Findings | None]
 
@@ -29,41 +29,40 @@ class DetectorSuite:
         self.handlers: dict[type, list[Method]] = {}
         self._flight, self._alarms, self._baselines, self._live = flight, alarms, baselines, live
         self._indicators: dict[tuple[str, str], Indicator] = {}
-        self._broken = dict(installed().broken)
-        self._detectors: list[Detector] = []
-        for kind, settings in table_settings(table).items():
-            try:
-                detector = kind.__new__(kind)
-                detector.settings = settings  # Its constructor may already need them.
-                detector.__init__(flight)  # type: ignore[misc]
-            except (Exception, SystemExit) as error:
-                if kind in BUILT_IN:
-                    raise
-                self._broken[kind.__name__] = printable(f"{type(error).__name__}: {error}", 300)
-                continue
-            self._detectors.append(detector)
-            for name, sample_type in HANDLERS.items():
-                if hasattr(detector, name):
-                    self.handlers.setdefault(sample_type, []).append(self._method(detector, name))
-        self._starts, self._ticks, self._ends = (
-            [self._method(detector, name) for detector in self._detectors]
-            for name in ("start_flight", "tick", "end_flight")
-        )
+        self._detectors = [create(kind, flight, table_settings(kind, table)) for kind in BUILT_IN]
+        self._plugins = [PluginGuard(name, flight, baselines, self._apply) for name in installed().plugins]
+        for plugin in self._plugins:
+            plugin.configure(table)
+        for name, sample_type in HANDLERS.items():
+            self.handlers[sample_type] = self._methods(name)
+        self._starts: list[Method] = [detector.start_flight for detector in self._detectors]
+        self._ticks, self._ends = self._methods("tick"), self._methods("end_flight")
 
     def get(self, kind: type[_Kind]) -> _Kind:
         return next(detector for detector in self._detectors if isinstance(detector, kind))
 
     def configure(self, table: Table) -> None:
-        settings = table_settings(table)
         for detector in self._detectors:
-            detector.settings = settings[type(detector)]
+            detector.settings = table_settings(type(detector), table)
+        for plugin in self._plugins:
+            plugin.configure(table)
+        self.report_broken()
 
     def report_broken(self) -> None:
+        """It also closes the alarms that no detector is left to clear."""
+        registry = installed()
+        broken = registry.broken | {plugin.name: plugin.problem for plugin in self._plugins if plugin.problem}
         self._alarms.clear_all(
-            lambda alarm: alarm.kind == "plugin_failed" and alarm.subject not in self._broken,
+            lambda alarm: alarm.kind == "plugin_failed" and alarm.subject not in broken,
             "The plug-in has been mended or removed.",
         )
-        for name, reason in self._broken.items():
+        if not registry.broken:  # Any alarm could be that of a plug-in which did not load.
+            kinds = {kind for detector in registry.detectors for kind in detector.alarms}
+            self._alarms.clear_all(
+                lambda alarm: alarm.kind not in kinds and alarm.component not in _NOT_FROM_DETECTORS,
+                "Closed because its detector is no longer installed; it may still hold.",
+            )
+        for name, reason in broken.items():
             message = f"The detector plug-in {name} cannot run, so its checks are off ({reason})."
             self._alarms.raise_(Alarm("plugin_failed", "agent", "info", message, {"error": reason}, name))
 
@@ -73,6 +72,8 @@ class DetectorSuite:
         self._indicators.clear()
         self._alarms.clear_all(lambda alarm: alarm.kind == "check_failed", "The checks have started afresh.")
         self._run(self._starts)
+        for plugin in self._plugins:
+            plugin.start_flight()
 
     def tick(self, t: float) -> None:
         self._run(self._ticks, t)
@@ -80,6 +81,9 @@ class DetectorSuite:
     def end_flight(self) -> list[Indicator]:
         self._run(self._ends)
         indicators, self._indicators = self._indicators, {}
+        for plugin in self._plugins:
+            for key, indicator in plugin.indicators.items():
+                indicators.setdefault(key, indicator)
         return list(indicators.values())
 
     def apply(self, findings: Findings) -> None:
@@ -87,17 +91,17 @@ class DetectorSuite:
             self._apply(finding)
 
     def survive(self, method: Callable[..., Any], error: BaseException) -> None:
-        """On the vehicle, a bug in one check must not stop the others. In a replay, one of our own should be seen."""
-        if not self._live and not hasattr(method, "__wrapped__"):
+        """On the vehicle, a bug in one check must not stop the others. In a replay, it should be seen."""
+        if not self._live:
             raise error
         name = method.__qualname__
         message = f"{name} failed, so one check may be blind in this flight. Please report this as a bug."
         evidence = {"error": printable(repr(error), 300)}
         self._alarms.raise_(Alarm("check_failed", "agent", "info", message, evidence, name))
 
-    def _method(self, detector: Detector, name: str) -> Method:
-        method: Method = getattr(detector, name)
-        return method if type(detector) in BUILT_IN else vetted(detector, name)
+    def _methods(self, name: str) -> list[Method]:
+        ours = [getattr(detector, name) for detector in self._detectors if hasattr(detector, name)]
+        return ours + [partial(plugin.call, name) for plugin in self._plugins if hasattr(plugin.kind, name)]
 
     def _run(self, methods: list[Method], *arguments: Any) -> None:
         for method in methods:
@@ -114,19 +118,17 @@ class DetectorSuite:
         elif isinstance(finding, Passed):
             self._pass(finding)
         elif isinstance(finding, Alarm):
-            self._baselines.get(finding.component, {}).pop(f"unchecked/{finding.subject}", None)
+            self._baselines.get(finding.component, {}).pop(_unchecked(finding), None)
             self._alarms.raise_(finding)
         elif isinstance(finding, BaselineValue):
             self._learn(finding)
         elif isinstance(finding, Upset):
             update(self._flight, upset=finding.upset)
-        elif len(self._indicators) < _MAX_INDICATORS:
+        else:
             self._indicators[finding.component, finding.name] = finding
 
     def _learn(self, found: BaselineValue) -> None:
         baselines = self._baselines.setdefault(found.component, {})
-        if found.name not in baselines and len(baselines) >= _MAX_BASELINES:
-            raise ValueError(f"{found.component} has {_MAX_BASELINES} baselines already")
         if len(values := baselines.setdefault(found.name, [])) < BASELINE_FLIGHTS:
             values.append(float(found.value))
 
@@ -135,7 +137,7 @@ class DetectorSuite:
         alarm = self._alarms.get(kind, component, subject)
         if alarm is None or alarm.flight == self._flight.id:
             return
-        notes, key = self._baselines.setdefault(component, {}), f"unchecked/{subject}"
+        notes, key = self._baselines.setdefault(component, {}), _unchecked(passed)
         flights = notes.pop(key, 0) + 1
         if measured:
             self._alarms.clear(kind, component, message, subject)
@@ -144,3 +146,9 @@ class DetectorSuite:
             self._alarms.clear(kind, component, message, subject)
         else:
             notes[key] = flights
+
+
+def _unchecked(finding: Alarm | Passed) -> str:
+    """Where, among a part's baselines, the flights are counted that could not have shown this fault."""
+    ours = any(finding.kind in detector.alarms for detector in BUILT_IN)
+    return f"unchecked/{finding.subject}" if ours else f"unchecked/{finding.kind}/{finding.subject}"

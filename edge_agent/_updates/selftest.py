@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from edge_agent._detectors.registry import table_settings
+from edge_agent._detectors.registry import installed, table_settings
 from edge_agent._diagnosis.model import table_model
 from edge_agent._prognostics.wear import WearState
 from edge_agent._table.file import from_bytes
@@ -17,7 +17,8 @@ def proven_table(data: bytes, motor_count: int, origin: str) -> Table:
     """Validate the file, then fly a new vehicle on it for an hour at the expected stress. Raises InputError."""
     try:
         table = from_bytes(data, origin)
-        table_settings(table)
+        for detector in installed().detectors:
+            table_settings(detector, table)
         table_model(table)
         with np.errstate(all="ignore"):
             problem = _trial(WearState(table, motor_count))

@@ -9,6 +9,7 @@ import pytest
 import edge_agent
 import firmware_bridge
 import precompute_server
+from edge_agent._detectors.core.streams import STREAMS
 from precompute_server._simulation.scenario import Airframe, Fault, Flight, Telemetry
 from precompute_server._simulation.tlog import write_tlog
 from tests.support import ROOT
@@ -35,6 +36,22 @@ def test_the_examples_print_what_they_should(tmp_path, monkeypatch, capsys):
     for snippet, printed in zip(snippets("python", "python"), PRINTED, strict=True):
         exec(snippet, {})
         assert re.search(printed, capsys.readouterr().out)
+        if "state=" in snippet:
+            exec(snippet, {})
+            assert not capsys.readouterr().out
+
+
+def test_the_examples_have_the_right_types(tmp_path):
+    files = [tmp_path / f"example_{number}.py" for number in range(len(PRINTED))]
+    for file, snippet in zip(files, snippets("python", "python"), strict=True):
+        file.write_text(snippet)
+    line = [sys.executable, "-m", "mypy", "--strict", "--follow-imports=silent", *files]
+    result = subprocess.run(line, cwd=ROOT, capture_output=True, text=True)
+    assert result.returncode == 0, result.stdout
+
+
+def test_every_stream_is_on_the_page():
+    assert [stream for stream in STREAMS if f"`{stream}`" not in text("python")] == []
 
 
 @pytest.mark.parametrize("package", (edge_agent, firmware_bridge, precompute_server))
