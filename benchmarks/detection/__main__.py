@@ -1,7 +1,7 @@
 import argparse
 from pathlib import Path
 
-from benchmarks.detection import airborne, crashes, false_alarms, history, recorded
+from benchmarks.detection import airborne, crashes, false_alarms, history, motors, recorded
 from benchmarks.detection.logs import FLIGHTS
 
 SECTIONS = {
@@ -11,12 +11,15 @@ SECTIONS = {
         false_alarms.simulator,
         airborne.airborne,
         airborne.take_off_and_touchdown,
+        motors.real_fades,
+        motors.laid_over,
+        motors.cross_validated,
+        motors.sitl_hard,
         recorded.sitl,
         recorded.thrust_lost_everywhere,
         recorded.injected,
         recorded.injected_everywhere,
         recorded.crazypad,
-        recorded.fading_motor,
         crashes.crashes,
         crashes.field_crashes,
         crashes.sensor_faults,

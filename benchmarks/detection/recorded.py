@@ -6,7 +6,7 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 from benchmarks.detection.logs import samples
-from benchmarks.detection.scoring import Aircraft, Line, fly, listed, timed
+from benchmarks.detection.scoring import Aircraft, Line, fly, timed
 from firmware_bridge._samples import Escs, Motion, Outputs, Sample, Status, Vehicle
 
 # The component that must be named, and the seconds allowed.
@@ -46,12 +46,6 @@ def sitl(flights: Path) -> Iterator[Line]:
         component, allowed = SITL_TARGETS[row["fault"]]
         theirs = f"{float(row['autopilot_warning_s']) - onset:.1f} s" if row["autopilot_warning_s"] else "never"
         yield timed(row["file"].removesuffix(".tlog"), found, component.format(**row), onset, allowed, theirs)
-
-
-def fading_motor(flights: Path) -> Iterator[Line]:
-    found = fly(samples(flights / "real/ardupilot-forum/log_0041.bin")).warnings
-    named = any(event.component.endswith(".2") and event.t < 143.2 for event in found)
-    yield Line("log_0041: motor 2 before 143.2 s", listed(found), named)
 
 
 def crazypad(flights: Path) -> Iterator[Line]:

@@ -41,15 +41,19 @@ class Run(NamedTuple):
 class Aircraft:
     """One vehicle, which keeps its baselines, alarms and wear from one log to the next."""
 
+    pipeline: Pipeline
+    """Only while it flies."""
+
     def __init__(self) -> None:
         self.memory = Memory("bench")
         self.wear = WearState(shipped_table(), self.memory.motor_count, self.memory.skipped_motors)
 
     def fly(self, stream: Iterable[Sample]) -> Run:
-        pipeline = Pipeline(self.wear, self.memory, Config())
+        pipeline = self.pipeline = Pipeline(self.wear, self.memory, Config())
         pipeline.feed(stream)
         pipeline.finish("log_ended")
         self.wear, messages = pipeline.wear, pipeline.drain().messages
+        del self.pipeline
         raised = (message for message in messages if isinstance(message, Event) and message.state == "raised")
         ours = [event for event in raised if event.severity != "info" and event.component not in _NOT_OURS]
         return Run(ours, [message for message in messages if isinstance(message, Flight)])

@@ -13,15 +13,15 @@ from edge_agent._detectors.clipping import ClippingDetector
 from edge_agent._detectors.core.detector import Detector, DiagnosticTest
 from edge_agent._detectors.core.state import FlightState
 from edge_agent._detectors.crash import CrashDetector
+from edge_agent._detectors.dropout import DropoutDetector
+from edge_agent._detectors.effectiveness import EffectivenessDetector
 from edge_agent._detectors.esc_heat import EscHeatDetector
 from edge_agent._detectors.esc_reports import EscReportDetector
 from edge_agent._detectors.imu_bias import ImuBiasDetector
 from edge_agent._detectors.imu_frozen import ImuFrozenDetector
 from edge_agent._detectors.plugins import checked, quiet, reason
 from edge_agent._detectors.rotor_power import RotorPowerDetector
-from edge_agent._detectors.rotor_speed import RotorSpeedDetector
 from edge_agent._detectors.stall import StallDetector
-from edge_agent._detectors.thrust_loss import ThrustLossDetector
 from edge_agent._detectors.trajectory import TrajectoryDetector
 from edge_agent._detectors.value_range import ValueRangeDetector
 from edge_agent._detectors.vibration import VibrationDetector
@@ -34,9 +34,9 @@ GROUP = "rotorwatch.detectors"
 BUILT_IN: tuple[type[Detector], ...] = (
     ValueRangeDetector,
     StallDetector,
+    DropoutDetector,
     RotorPowerDetector,
-    RotorSpeedDetector,
-    ThrustLossDetector,
+    EffectivenessDetector,
     EscHeatDetector,
     EscReportDetector,
     BatteryDetector,

@@ -1,92 +1,134 @@
-"""A rotor that draws too much power, or too little, for its speed."""
+"""A rotor that draws too much power, or too little, for its speed. Power should go with the cube of the speed."""
 
 import math
 from collections import deque
 from dataclasses import dataclass
 from statistics import median
 
-from edge_agent._detectors.core.detector import DiagnosticTest
-from edge_agent._detectors.core.findings import Findings
-from edge_agent._detectors.estimators.relation import CORRELATED_BINS, RelationDetector, RelationSettings
-from edge_agent._detectors.estimators.shares import Shares
+import numpy as np
+
+from edge_agent._detectors.core.detector import IF_DELIBERATE, NORMAL_S, Detector, DiagnosticTest
+from edge_agent._detectors.core.findings import Alarm, BaselineValue, Findings, Passed, Symptom
+from edge_agent._detectors.core.precedence import arm, raise_on_arm
+from edge_agent._detectors.estimators.changes import Noise
+from edge_agent._detectors.estimators.comparison import STANDING, FreeFlight, OneApart, centred
 from edge_agent._schema.messages import Indicator
+from edge_agent._table.records import Floats
 from firmware_bridge._samples import Escs
 
-_POWER_MEMORY_S = 0.35
+_LEAST_MOTORS = 3
 _COARSE_AMPS = 20  # Below this, a reading in whole amps moves by more than 5 % at a step.
+_STALE_S = 5.0
 
 
 @dataclass(frozen=True)
-class Settings(RelationSettings):
+class Settings:
+    """Changes are natural logs of one rotor's power against the others': 0.05 is 5 %."""
+
+    power_log_odds: float = 5.0
+    """The natural log of how much likelier a fault must make the data than any innocent explanation does."""
     power_min_change: float = 0.14
     """The least change in one rotor's power for its rpm. Healthy rotors wander by 2-6 %."""
-    power_sigmas: float = 3.5
-    """Likewise for power."""
     power_min_drift: float = 0.12
     """The least change in power against earlier flights."""
+    power_sigmas: float = 3.5
+    """Doubling it doubles the errors that are allowed for."""
 
 
-class RotorPowerDetector(RelationDetector):
-    """A rotor's power goes with the cube of its speed."""
+class _Power(OneApart):
+    sizes = np.geomspace(0.12, 0.8, 6)
 
+
+class RotorPowerDetector(Detector):
     alarms = {"rotor_power": ("rpm", "esc_current")}
     baselined = ("rotor_power",)
     settings = Settings()
     indicators = ("power_coefficient", "power_share")
     tests = (DiagnosticTest("power_high", "rotor_power", 1), DiagnosticTest("power_low", "rotor_power", -1))
 
-    kind = "rotor_power"
-    setting = "power"
-    label = "power for its rpm, against the other motors, %"
-    signs = (1, -1)
-    trusted = True
-
-    def sentence(self, motor: int, change: float) -> str:
-        if change > 0:
-            return f"Motor {motor} draws {change:.0%} more power than it should; check its bearings and for rubbing."
-        return f"Motor {motor} draws {-change:.0%} less power than it should; check its propeller for damage."
-
     def start_flight(self) -> None:
-        super().start_flight()
-        self._levels: deque[float] = deque(maxlen=2400)
-        self._smooth: list[tuple[float, float]] = []
-        self._smooth_t = -math.inf
+        self._rounds: deque[list[tuple[float, float, float]]] = deque(maxlen=500)
+        self._motors: list[int] = []
+        self._heard_t, self._suspect = -math.inf, False
+        self._seconds: FreeFlight[tuple[Floats, float]] = FreeFlight(self.flight)
+        self._power: _Power | None = None
+        self._levels: deque[float] = deque(maxlen=1200)
 
-    def measured(self, rows: list[Shares]) -> Findings:
-        level = median(self._levels) if self._levels else None
-        for motor, column in enumerate(zip(*rows, strict=True), 1):
-            share = median(column)
-            sd = 1.48 * median(abs(value - share) for value in column) / math.sqrt(len(column) / CORRELATED_BINS)
+    def on_escs(self, sample: Escs) -> None:
+        if not self.flight.flying:
+            return
+        readings = [
+            (esc.current_a, esc.rpm, esc.voltage_v or 0.0) for esc in sample.motors if esc and esc.rpm and esc.current_a
+        ]
+        amps = {current for current, _, _ in readings}
+        # Equal currents are a stand-in for a missing sensor.
+        if len(readings) != (self.flight.vehicle.motor_count or len(sample.motors)) or len(amps) < 2 or min(amps) < 0:
+            return
+        if len(readings) < _LEAST_MOTORS or all(current < _COARSE_AMPS and current == int(current) for current in amps):
+            return
+        if (
+            motors := [number for number, esc in enumerate(sample.motors, 1) if esc and esc.rpm and esc.current_a]
+        ) != self._motors:
+            self.start_flight()
+            self._motors = motors
+        self._rounds.append(readings)
+        self._heard_t = sample.t
+
+    def tick(self, t: float) -> Findings:
+        if self._rounds:
+            # Speeding a rotor up takes extra power and slowing it gives some back, so average before dividing.
+            amps, rpm, volts = np.array(self._rounds).transpose(2, 0, 1)
+            self._seconds.add(self._heard_t, (np.log(amps.sum(axis=0) / ((rpm / 1000) ** 3).sum(axis=0)), volts.mean()))
+        self._rounds.clear()
+        seconds = self._seconds.take()
+        for when, (logs, volts) in seconds:
+            self._power = self._power or self._new_comparison()
+            self._power.add(when, shares := centred(logs))
+            if volts > 0:
+                self._levels.append(logs[0] - shares[0] + math.log(volts))
+        if seconds and self._power and self._power.ready:
+            yield from self._judge(self._power)
+        elif self.flight.flying and t - self._heard_t > _STALE_S:
+            yield Symptom("rotor_power", {})  # Its stream has stopped, so it must not sway a diagnosis.
+
+    def end_flight(self) -> Findings:
+        if not (self._power and self._power.ready):
+            return
+        shares, variances = self._power.tracker.level()
+        healthy = not (self.flight.arm_alarms() or self.flight.upset or self._suspect)
+        for motor, share, sd in zip(self._motors, shares.tolist(), np.sqrt(variances).tolist(), strict=True):
+            if healthy:
+                yield BaselineValue(arm(motor), "rotor_power", share)
             yield Indicator(f"rotor.{motor}", "power_share", math.exp(share), sd * math.exp(share))
-            if level is not None:
-                coefficient = math.exp(level + share)
+            if self._levels:
+                coefficient = math.exp(median(self._levels) + share)
                 yield Indicator(f"rotor.{motor}", "power_coefficient", coefficient, sd * coefficient)
 
-    def on_escs(self, sample: Escs) -> Findings:
-        if not self.flight.flying:
-            self.pause()
-            return
-        readings = [(esc.current_a, esc.rpm) for esc in sample.motors if esc and esc.rpm and esc.current_a]
-        amps = {current for current, _ in readings}
-        # Equal currents are a stand-in for a missing sensor.
-        if len(readings) < len(sample.motors) or len(amps) < 2 or min(amps) < 0:
-            return
-        if all(current < _COARSE_AMPS and current == int(current) for current in amps):
-            return
-        # Speeding a rotor up takes extra power and slowing it gives some back, so average before dividing.
-        latest = [(current, (rpm / 1000) ** 3) for current, rpm in readings]
-        keep = math.exp((self._smooth_t - sample.t) / _POWER_MEMORY_S)
-        pairs = zip(latest, self._smooth if len(self._smooth) == len(latest) else latest, strict=True)
-        self._smooth = [
-            (a + (old_a - a) * keep, cube + (old_cube - cube) * keep) for (a, cube), (old_a, old_cube) in pairs
-        ]
-        self._smooth_t = sample.t
-        logs = [math.log(current / cube) for current, cube in self._smooth]
-        before = self.tracker.t
-        yield from self.observe(sample.t, logs)
-        if self.tracker.t != before and (volts := _voltages(sample)):
-            self._levels.append(median(logs) + math.log(median(volts)))
+    def _new_comparison(self) -> _Power:
+        earlier = [self.flight.baseline(arm(motor), "rotor_power").values for motor in self._motors]
+        noise, label = Noise(np.full(len(earlier), 0.01), 0.05, 0.0), "power for its rpm, against the other motors, %"
+        # Current sensors differ too much for a first flight to say anything.
+        return _Power(self._motors, earlier, label, noise, built_sd=10.0, daily_sd=0.03)
 
-
-def _voltages(sample: Escs) -> list[float]:
-    return [esc.voltage_v for esc in sample.motors if esc and esc.voltage_v and esc.voltage_v > 0]
+    def _judge(self, power: _Power) -> Findings:
+        settings, doubt = self.settings, self.settings.power_sigmas / Settings.power_sigmas
+        found = power.assess(doubt, doubt)
+        yield Symptom("rotor_power", dict(zip(self._motors, found.symptoms(settings.power_min_change), strict=True)))
+        least = np.array([[settings.power_min_change]] * STANDING + [[settings.power_min_drift]])
+        odds = np.where(np.abs(found.sizes) >= least, found.odds, -1.0)
+        comparison, slot = map(int, np.unravel_index(odds.argmax(), odds.shape))
+        self._suspect = odds[comparison, slot] > settings.power_log_odds / 2
+        stopped = any(a.severity == "critical" and self.flight.is_current(a) for a in self.flight.arm_alarms())
+        if odds[comparison, slot] >= settings.power_log_odds and not stopped:
+            motor, evidence = self._motors[slot], power.evidence(found, comparison, slot)
+            how, check = (
+                ("more", "its bearings and for rubbing")
+                if evidence["change"] > 0
+                else ("less", "its propeller for damage")
+            )
+            message = f"Motor {motor} draws {abs(evidence['change']):.0%} {how} power than it should; check {check}."
+            message += IF_DELIBERATE * (comparison == STANDING)
+            yield from raise_on_arm(self.flight, Alarm("rotor_power", arm(motor), "warning", message, evidence))
+        for slot, motor in enumerate(self._motors if power.tracker.count >= NORMAL_S else ()):
+            if (alarm := self.flight.alarm("rotor_power", arm(motor))) and power.has_recovered(alarm, slot):
+                yield Passed("rotor_power", arm(motor), f"Motor {motor} is normal again.")

@@ -9,6 +9,7 @@ from edge_agent._detectors.core.detector import NORMAL_S, Detector, DiagnosticTe
 from edge_agent._detectors.core.findings import Alarm, Findings, Passed
 from edge_agent._detectors.core.precedence import arm, raise_on_arm
 from edge_agent._detectors.core.trace import Trace
+from edge_agent._schema.messages import Severity
 from firmware_bridge._samples import Escs, Outputs
 
 _SPIN_UP_S = 0.6  # A large propeller needs about this long to follow a step in its command.
@@ -75,22 +76,25 @@ class StallDetector(Detector):
         commands.append(sample)
         while len(commands) > 2 and sample.t - commands[1].t > _SPIN_UP_S:
             commands.popleft()
-        if not self._has_rpm and None not in sample.motors and len(sample.motors) >= 4:
-            yield from self._look_for_pinned(sample.t, [command or 0.0 for command in sample.motors])
+        if not self._has_rpm and len(running := {n: c for n, c in enumerate(sample.motors) if c is not None}) >= 3:
+            yield from self._look_for_pinned(sample.t, running)
 
-    def _look_for_pinned(self, t: float, commands: list[float]) -> Findings:
-        """Without rpm: one motor at full throttle and another almost off, for longer than any manoeuvre."""
-        ordered = sorted(commands)
-        lopsided = (
-            self.flight.phase.airborne
-            and ordered[-1] > _FULL > ordered[-2]
-            and ordered[0] < _PINNED_SHARE * ordered[-1]
-        )
-        self._recent.append((t, dict(enumerate(commands))))
-        for index, command in enumerate(commands):
+    def _look_for_pinned(self, t: float, commands: dict[int, float]) -> Findings:
+        """Without rpm: one motor at full throttle and another almost off, for longer than any manoeuvre.
+
+        Landing gear on the ground gives the same commands, so it takes the height as well to say land.
+        """
+        ordered, phase = sorted(commands.values()), self.flight.phase
+        lopsided = phase.airborne and ordered[-1] > _FULL > ordered[-2] and ordered[0] < _PINNED_SHARE * ordered[-1]
+        self._recent.append((t, commands))
+        for index, command in commands.items() if lopsided or self._since else ():
             if self._held("pinned", index, t, lopsided and command > _FULL, _PINNED_S) and not self.flight.upset:
-                message = f"Motor {index + 1} is at full throttle and is not lifting. Land now."
-                yield from self._report(index, message, {"commands": commands})
+                message = f"Motor {index + 1} is at full throttle and is not lifting"
+                evidence = {"commands": list(commands.values())}
+                if phase.clear_t > self._since["pinned", index] - _SPIN_UP_S:
+                    yield from self._report(index, f"{message}. Land now.", evidence)
+                elif phase.cruising:
+                    yield from self._report(index, f"{message}; check it before the next flight.", evidence, "warning")
 
     def on_escs(self, sample: Escs) -> Findings:
         if not self.flight.phase.armed:
@@ -161,6 +165,6 @@ class StallDetector(Detector):
     def _least_command(self, index: int) -> float:
         return min((sample.motors[index] or 0.0) if index < len(sample.motors) else 0.0 for sample in self._commands)
 
-    def _report(self, index: int, message: str, evidence: dict[str, Any]) -> Findings:
+    def _report(self, index: int, message: str, evidence: dict[str, Any], severity: Severity = "critical") -> Findings:
         evidence["series"] = self._series(index)
-        yield from raise_on_arm(self.flight, Alarm("motor_stopped", arm(index + 1), "critical", message, evidence))
+        yield from raise_on_arm(self.flight, Alarm("motor_stopped", arm(index + 1), severity, message, evidence))

@@ -8,7 +8,7 @@ import pytest
 
 from edge_agent._config import Config
 from edge_agent._daemon.storage_guard import StorageGuard
-from edge_agent._detectors.thrust_loss import ThrustLossDetector
+from edge_agent._detectors.effectiveness import EffectivenessDetector
 from edge_agent._mqtt.broker import parse_broker
 from edge_agent._mqtt.connection import Connected, Connection, Received
 from edge_agent._store.checkpointer import Checkpointer
@@ -131,7 +131,7 @@ def test_a_new_table_gives_the_wear_of_having_flown_with_it_and_waits_for_disarm
 
 
 def test_a_bug_in_one_check_does_not_stop_the_others(monkeypatch):
-    monkeypatch.setattr(ThrustLossDetector, "observe", lambda *_: 1 / 0)
+    monkeypatch.setattr(EffectivenessDetector, "_close_second", lambda *_: 1 / 0)
     out = outcome(new_pipeline(live=True), hover(0, 20))
     assert [event["kind"] for event in out["event"]] == ["check_failed"]
     assert len(out["health"]) == 19

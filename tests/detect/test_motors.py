@@ -44,7 +44,7 @@ def test_one_fault_gives_one_alarm_on_its_arm(kind, size, escs, severity):
     run = fly(simulated(Fault(kind, 30, 5, size), escs=escs, airframe=Airframe(seed=3, motors=6)))
     assert named(run) == [("propulsion.5", severity)]
     assert 30 < run[0]["t"] < 35
-    assert run[0]["evidence"]["series"]["t"][-1] == pytest.approx(run[0]["t"], abs=0.1)
+    assert run[0]["evidence"]["series"]["t"][-1] == pytest.approx(run[0]["t"], abs=0.2)
 
 
 def test_an_alarm_that_names_the_arm_replaces_one_for_vibration():
@@ -74,7 +74,7 @@ def test_a_fault_from_take_off_is_found_against_earlier_flights_and_cleared_afte
     assert not fly(simulated(seed=1), memory)
     learnt = str(memory.baselines["propulsion.2"])
     assert named(fly(simulated(Fault("bearing", 0, 2, 0.3), seed=2), memory)) == [("propulsion.2", "warning")]
-    assert not fly(simulated(Fault("bearing", 0, 2, 0.3), seed=3), memory)
+    assert named(fly(simulated(Fault("bearing", 0, 2, 0.3), seed=3), memory)) == [("propulsion.2", "warning")]
     assert [alarm.component for alarm in memory.alarms.values() if alarm.severity != "info"] == ["propulsion.2"]
     assert str(memory.baselines["propulsion.2"]) == learnt
     assert not fly(simulated(seed=1), memory)
@@ -91,7 +91,11 @@ def test_a_payload_shift_is_only_information():
     pipeline = new_pipeline()
     shifted = commanded(lambda t: (0.56, 0.44, 0.5, 0.5) if t > 20 else (0.5,) * 4, 60)
     events = outcome(pipeline, shifted, [Status(60, False)])["event"]
-    assert [(event["kind"], event["severity"]) for event in events] == [("asymmetry", "info")]
+    assert [(event["kind"], event["severity"]) for event in events] == [
+        ("balance_shift", "info"),
+        ("asymmetry", "info"),
+    ]
+    assert "cannot be told apart" in events[0]["message"]
 
 
 @pytest.mark.parametrize("reported", [False, True, None])

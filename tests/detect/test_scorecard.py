@@ -11,7 +11,18 @@ KNOWN_MISSES = {"log_0041: motor 2 before 143.2 s"}
 
 
 @pytest.mark.parametrize(
-    "section", ["airborne", "sitl", "injected", "crazypad", "fading_motor", "crashes", "field_crashes", "sensor_faults"]
+    "section",
+    [
+        "airborne",
+        "sitl",
+        "injected",
+        "crazypad",
+        "real_fades",
+        "sitl_hard",
+        "crashes",
+        "field_crashes",
+        "sensor_faults",
+    ],
 )
 def test_targets(section):
     lines = list(SECTIONS[section](shared("flights")))
@@ -27,5 +38,5 @@ def test_the_healthy_real_flights_replay_with_their_armed_time():
 
 
 def test_history_hides_no_alarm_and_no_change_or_sensor_passes_for_a_part():
-    lines = [next(SECTIONS["after_earlier_flights"](shared("flights"))), *SECTIONS["parts"](shared("flights"))]
-    assert [line.met for line in lines] == [True] * 4, lines
+    lines = [*SECTIONS["after_earlier_flights"](shared("flights")), *SECTIONS["parts"](shared("flights"))]
+    assert [line.met for line in lines] == [True] * 5, lines

@@ -12,11 +12,12 @@ def arm(motor: int) -> str:
 
 
 def raise_on_arm(flight: FlightState, alarm: Alarm) -> Findings:
-    """It replaces a milder or vaguer alarm for the same fault, and yields to any other on its arm."""
+    """It replaces a milder, vaguer or older alarm, and yields to any other of this flight on its arm."""
     rivals = [rival for rival in flight.arm_alarms() if rival.component == alarm.component]
-    if all(SEVERITIES.index(rival.severity) < SEVERITIES.index(alarm.severity) for rival in rivals):
+    current = filter(flight.is_current, rivals)
+    if all(SEVERITIES.index(rival.severity) < SEVERITIES.index(alarm.severity) for rival in current):
         for rival in rivals:
-            yield Clear(rival.kind, rival.component, "Replaced by a more severe alarm.", rival.subject)
+            yield Clear(rival.kind, rival.component, "Replaced by a newer or more severe alarm.", rival.subject)
         if (shaking := flight.alarm("vibration", "propulsion")) and shaking.flight == flight.id:
             yield Clear("vibration", "propulsion", "Replaced by an alarm that names the arm.")
         yield alarm

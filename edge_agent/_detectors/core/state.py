@@ -22,22 +22,22 @@ class Baseline:
     """What a part showed in its first healthy flights. It then stops learning, so slow drift is never absorbed."""
 
     def __init__(self, values: Sequence[float]) -> None:
-        self._values = values
+        self.values = values
 
     def __len__(self) -> int:
-        return len(self._values)
+        return len(self.values)
 
     @property
     def centre(self) -> float:
-        return median(self._values)
+        return median(self.values)
 
     @property
     def spread(self) -> float:
         """The standard deviation from flight to flight; zero until there are two."""
-        if (count := len(self._values)) < 2:
+        if (count := len(self.values)) < 2:
             return 0.0
         # `statistics.stdev` works in fractions, and would take a fiftieth of the agent's time.
-        return math.dist(self._values, [sum(self._values) / count] * count) / math.sqrt(count - 1)
+        return math.dist(self.values, [sum(self.values) / count] * count) / math.sqrt(count - 1)
 
 
 @dataclass(frozen=True, eq=False)
