@@ -1,6 +1,7 @@
 """Age a fleet flight by flight, with a known truth that may differ from the table's.
 
-The truth is the table's median trajectory, worked out here in closed form. Each part draws its own speed and threshold.
+The truth is the table's median trajectory, worked out here in closed form. Each part draws its own speed and threshold,
+and each vehicle a speed that all its parts share.
 """
 
 import math
@@ -40,6 +41,8 @@ class Truth:
     """Standard deviation of log life; None for the table's."""
     only: tuple[str, ...] = ()
     """The mechanisms that all this applies to, as in "rotor.fatigue". Empty for all."""
+    vehicle_scatter: float = 0.0
+    """Standard deviation from vehicle to vehicle of a log speed that all its parts share, spares and packs too."""
 
 
 @dataclass(frozen=True)
@@ -107,6 +110,8 @@ class AgeingVehicle:
     def __init__(self, table: Table, name: str, truth: Truth, habits: Habits, seed: int | list[int] = 0) -> None:
         self.name, self._table, self._truth, self._habits = name, table, truth, habits
         self._random = np.random.default_rng(seed)
+        # From a stream of its own, so that fleets of one seed differ in nothing else.
+        self._speed = truth.rate * math.exp(truth.vehicle_scatter * self._random.spawn(1)[0].normal())
         self._factors = {factor.name: factor for factor in table.factors}
         self._medians = {factor.name: float(np.median(factor.draws)) for factor in table.factors}
         self._gauges = [
@@ -172,7 +177,7 @@ class AgeingVehicle:
         truth, random = self._truth, self._random
         affected = not truth.only or f"{mechanism.component}.{mechanism.name}" in truth.only
         scatter = truth.scatter if affected and truth.scatter is not None else float(mechanism.scatter.std())
-        speed = (truth.rate if affected else 1.0) * math.exp(scatter * random.normal())
+        speed = (self._speed if affected else 1.0) * math.exp(scatter * random.normal())
         start, level = float(random.choice(mechanism.start)), float(random.choice(mechanism.failed.draws))
         sign, ratio = (1 if mechanism.rising else -1), max(level / start, 1e-9)
         damage = max(sign * (math.log(ratio) if mechanism.form == "exponential" else ratio - 1), 1e-9)
