@@ -46,6 +46,8 @@ class WearState:
         self._usage_hours = _USAGE_PRIOR_HOURS
         self._posterior: Posterior | None = None
         self._prognosis: Prognosis | None = None
+        self._lives: dict[str, Floats] | None = None
+        self._risks: tuple[float, dict[str, float]] | None = None
 
     def apply(self, entry: Entry) -> None:
         if isinstance(entry, Segment):
@@ -104,7 +106,34 @@ class WearState:
             return self.posterior.predictor.prognosis(self.matched_exposure(), self.posterior.take(rates))
         if self._prognosis is None:
             self._prognosis = self.prognosis(self.usage_rates)
+            self._lives = self._risks = None
         return self._prognosis
+
+    def lives(self) -> dict[str, Floats]:
+        """Each part's [degraded or failed, draw] hours left at the usual rates, given that it works now."""
+        self.prognosis()
+        if self._lives is None:
+            rates = self.posterior.take(self.usage_rates)
+            self._lives = self.posterior.predictor.part_lives(self.matched_exposure(), rates)
+            for life in self._lives.values():
+                if 0 < len(left := np.flatnonzero(life[1] > 0)) < life.shape[1]:
+                    life[:, life[1] <= 0] = life[:, np.resize(left, life.shape[1] - len(left))]
+        return self._lives
+
+    def part_risks(self, hours: float) -> dict[str, float]:
+        """Each part's chance of wearing out within the next hours of the usual flying, given that it works now."""
+        parts = self.prognosis().parts
+        if self._risks is None or self._risks[0] != hours:
+            later = self.matched_exposure() + self.posterior.take(self.usage_rates) * hours
+            then = self.posterior.predictor.chances(later)
+            self._risks = (
+                hours,
+                {
+                    part: max(1 - float(then[part][1].mean()) / now.reliability, 0.0) if now.reliability > 0 else 1.0
+                    for part, now in parts.items()
+                },
+            )
+        return self._risks[1]
 
     def risk(self, hours: float) -> float:
         """The chance of failing within the next hours of the usual flying, given that the vehicle works now."""
