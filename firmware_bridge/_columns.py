@@ -39,6 +39,7 @@ QUANTITIES: dict[str, Units] = {
     "climb": {"": (1, 0), "m/s": (1, 0), "cm/s": (0.01, 0)},
     "ambient_temperature": _CELSIUS,
     "board_temperature": _CELSIUS,
+    "pressure": {"pa": (1, 0), "hpa": (100, 0), "mbar": (100, 0), "kpa": (1000, 0)},
     "humidity": {"": (1, 0), "%": (1, 0)},
 }
 # Other spellings, each with the unit that it implies. The dotted ones are a Crazyflie's log variables.

@@ -146,6 +146,8 @@ class Environment(NamedTuple):
     board_c: float | None = None
     """The flight controller's barometer."""
     imu_c: float | None = None
+    pressure_pa: float | None = None
+    """Static, where the vehicle is: not reduced to sea level."""
 
 
 class Text(NamedTuple):

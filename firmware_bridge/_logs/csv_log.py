@@ -7,6 +7,7 @@ from firmware_bridge._columns import Column, known_column
 from firmware_bridge._errors import InputError
 from firmware_bridge._intake import Row, Sheet, open_sheet, suggest
 from firmware_bridge._intake.text import is_text
+from firmware_bridge._normalise.barometer import pressure_pa
 from firmware_bridge._normalise.escs import EscWatch
 from firmware_bridge._normalise.packs import PackWatch
 from firmware_bridge._options import BridgeOptions
@@ -178,6 +179,7 @@ class _Reader:
             yield Attitude(t, *angles)
         if one("altitude") is not None:
             yield Motion(t, one("altitude"), one("climb"))
-        surroundings = Environment(t, one("ambient_temperature"), one("humidity"), one("board_temperature"))
+        air = one("ambient_temperature"), one("humidity")
+        surroundings = Environment(t, *air, one("board_temperature"), pressure_pa=pressure_pa(one("pressure")))
         if any(value is not None for value in surroundings[1:]):
             yield surroundings

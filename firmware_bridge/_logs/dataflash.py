@@ -9,6 +9,7 @@ from firmware_bridge._logs import dataflash_texts, onboard
 from firmware_bridge._logs.dataflash_records import MARKER, Record, records
 from firmware_bridge._logs.onboard import Damage, FlightState, vector, within
 from firmware_bridge._normalise.airframe import Airframe, firmware_from_banner
+from firmware_bridge._normalise.barometer import pressure_pa
 from firmware_bridge._normalise.clips import ClipCounter
 from firmware_bridge._normalise.escs import EscWatch
 from firmware_bridge._normalise.motor_census import MotorCensus
@@ -174,6 +175,7 @@ class _Translator:
         self._cells: dict[int, tuple[float, list[float]]] = {}
         self._gyro: tuple[float, Vector | None] = (0.0, None)
         self._speed: tuple[float, float | None] = (0.0, None)
+        self._pressure_t = -math.inf
         self._temperature_t: dict[str, float] = {}
 
     def _parameter(self, t: float, record: Record) -> Sequence[Sample]:
@@ -303,8 +305,12 @@ class _Translator:
     def _barometer(self, t: float, record: Record) -> Sequence[Sample]:
         if _instance(record, "I") != 0:
             return ()
-        degrees = self._temperature(t, "board", record.fields["Temp"])
-        return [*self._motion(t, record), *([Environment(t, board_c=degrees)] if degrees else [])]
+        pascals = pressure_pa(record.fields["Press"])
+        degrees = self._temperature(t, "board", record.fields["Temp"]) or None
+        if degrees is None and (pascals is None or t - self._pressure_t < _TEMPERATURE_PERIOD_S):
+            return self._motion(t, record)
+        self._pressure_t = t
+        return [*self._motion(t, record), Environment(t, board_c=degrees, pressure_pa=pascals)]
 
     def _gps(self, t: float, record: Record) -> Sequence[Sample]:
         fields = record.fields

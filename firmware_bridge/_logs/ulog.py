@@ -10,6 +10,7 @@ from firmware_bridge._logs import onboard
 from firmware_bridge._logs.onboard import Damage, Fields, FlightState, vector, within
 from firmware_bridge._logs.ulog_records import MAGIC, TEXT, Row, batches, rows
 from firmware_bridge._normalise.airframe import BANK, Airframe, firmware_from_number
+from firmware_bridge._normalise.barometer import pressure_pa
 from firmware_bridge._normalise.clips import ClipCounter
 from firmware_bridge._normalise.escs import STALE, EscWatch
 from firmware_bridge._normalise.frames import MOTORS_BY_MAV_TYPE
@@ -269,11 +270,12 @@ class _Translator:
 
     def _air_data(self, t: float, row: Row) -> Sequence[Sample]:
         # Its newer `ambient_temperature` is a constant 15 °C on most vehicles, so it is not used.
-        degrees = within(row.fields["baro_temp_celcius"], 150)
-        if not degrees or t - self._temperature_t < _TEMPERATURE_PERIOD_S:
+        degrees = within(row.fields["baro_temp_celcius"], 150) or None
+        pascals = pressure_pa(row.fields["baro_pressure_pa"])
+        if not (degrees or pascals) or t - self._temperature_t < _TEMPERATURE_PERIOD_S:
             return ()
         self._temperature_t = t
-        return [Environment(t, board_c=degrees)]
+        return [Environment(t, board_c=degrees, pressure_pa=pascals)]
 
     def _gps(self, t: float, row: Row) -> Sequence[Sample]:
         return self._state.clock(t, row.fields["time_utc_usec"] / 1e6) if row.instance == 0 else ()

@@ -6,7 +6,7 @@ from edge_agent._config import read_config
 from firmware_bridge import InputError
 from firmware_bridge._logs import read_log
 from firmware_bridge._options import BridgeOptions
-from firmware_bridge._samples import Attitude, Battery, Escs, LinkState, Outputs, Status
+from firmware_bridge._samples import Attitude, Battery, Environment, Escs, LinkState, Outputs, Status
 from tests.support import ROOT, shared
 
 
@@ -66,3 +66,8 @@ def test_a_real_crazyflie_log_reads_alike_by_name_and_by_mapping():
     assert named == list(read_log(log, read_config(ROOT / "examples/crazyflie.toml").bridge))
     assert of(Battery, named)[0].voltage_v == pytest.approx(3.811)
     assert 0.5 < of(Outputs, named)[1000].motors[0] < 0.9
+
+
+def test_pressure_states_its_unit(tmp_path):
+    found = samples(tmp_path, "time,voltage,pressure_hpa\n0,16,861.5\n1,16,0")
+    assert [sample.pressure_pa for sample in of(Environment, found)] == [86150]

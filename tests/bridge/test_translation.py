@@ -256,3 +256,9 @@ def test_no_payload_crashes_the_translator_or_gets_a_nan_through(autopilot, rng)
     samples = translate(heartbeat(autopilot), *frames)
     assert len(samples) > 2
     assert all(map(finite, samples))
+
+
+@pytest.mark.parametrize(("hectopascals", "pascals"), [(861.5, [86150]), (0, []), (float("nan"), [])])
+def test_pressure_needs_a_live_barometer_and_no_temperature(hectopascals, pascals):
+    samples = translate(heartbeat(ARDUPILOT), frame("SCALED_PRESSURE", press_abs=hectopascals))
+    assert [e.pressure_pa for e in only(s.Environment, samples)] == pascals

@@ -7,7 +7,7 @@ from pyulog import ULog
 from scipy.spatial.transform import Rotation
 
 from firmware_bridge._errors import RotorwatchError
-from firmware_bridge._samples import Attitude, Battery, Escs, Imu, Motion, Outputs, Text, Vibration
+from firmware_bridge._samples import Attitude, Battery, Environment, Escs, Imu, Motion, Outputs, Text, Vibration
 from tests.support import logs
 from tests.support.logs import only, read, real, real_samples
 
@@ -104,3 +104,10 @@ def test_a_missing_library_names_the_extra(monkeypatch):
     monkeypatch.setitem(sys.modules, "pyulog", None)
     with pytest.raises(RotorwatchError, match=r"pip install '\.\[logs\]'"):
         read(real(OLD))
+
+
+@pytest.mark.parametrize("name", [OLD, PWM])
+def test_pressure_matches_pyulog(name):
+    ours = [sample.pressure_pa for sample in only(Environment, real_samples(name)) if sample.pressure_pa]
+    assert len(ours) > 5
+    assert set(ours) <= set(theirs(name, "vehicle_air_data")["baro_pressure_pa"].tolist())

@@ -57,7 +57,7 @@ LAYOUTS = {
     SCALED_IMU2: Layout(76, *_SCALED_IMU),
     SCALED_IMU3: Layout(46, *_SCALED_IMU),
     RAW_IMU: Layout(144, Struct("<Q6h7xh"), f"time_usec {_IMU} temperature"),
-    SCALED_PRESSURE: Layout(115, Struct("<I8xh2x"), "time_boot_ms temperature"),
+    SCALED_PRESSURE: Layout(115, Struct("<If4xh2x"), "time_boot_ms press_abs temperature"),
     ATTITUDE: Layout(39, Struct("<I6f"), "time_boot_ms roll pitch yaw rollspeed pitchspeed yawspeed"),
     GLOBAL_POSITION_INT: Layout(104, Struct("<I12xi3h2x"), "time_boot_ms relative_alt vx vy vz"),
     SERVO_OUTPUT_RAW: Layout(222, Struct("<4x8HB8H"), _SERVOS),

@@ -3,6 +3,7 @@
 import math
 
 from firmware_bridge._normalise.airframe import Airframe
+from firmware_bridge._normalise.barometer import pressure_pa
 from firmware_bridge._normalise.clips import ClipCounter
 from firmware_bridge._normalise.preference import Preference
 from firmware_bridge._protocols.mavlink import messages as m
@@ -68,7 +69,9 @@ class Sensors:
         return [Motion(t, None if self._positioned else altitude, climb, speed)]
 
     def pressure(self, t: float, _: int, fields: m.Fields) -> list[Sample]:
-        return [Environment(t, board_c=fields[1] / 100)] if fields[1] else []
+        _boot_ms, hectopascals, centidegrees = fields
+        degrees, pascals = centidegrees / 100 or None, pressure_pa(100 * hectopascals)
+        return [Environment(t, board_c=degrees, pressure_pa=pascals)] if degrees or pascals else []
 
     def hygrometer(self, t: float, _: int, fields: m.Fields) -> list[Sample]:
         centidegrees, humidity = fields
