@@ -1,6 +1,6 @@
 """What a schedule of replacements is expected to cost, by flying it on many seeded futures."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -8,19 +8,28 @@ import numpy as np
 from edge_agent._prognostics import forms
 from edge_agent._prognostics.bank import Indices
 from edge_agent._table.records import SYSTEM, Floats
-from precompute_server._planning.forecast import Forecast, given_alive
+from precompute_server._planning.forecast import given_alive
+from precompute_server._planning.schedule import Flights, Schedule
 
 FUTURES = 4096
 _KNOTS = 33
+_STANDARD_ERRORS = 3.0
 _SPARES = 16  # Drawn for each part in each future; a longer run of spares goes through them again.
-
-Schedule = Mapping[str, Sequence[int]]
-"""By part, the flights before which it is replaced, counted from 0 and in order."""
 
 
 class Outcome(NamedTuple):
-    cost: float
+    costs: Floats
+    """In each future."""
     failures: float
+
+    @property
+    def cost(self) -> float:
+        return float(self.costs.mean())
+
+    def beats(self, other: "Outcome") -> bool:
+        """Whether it is cheaper on the same futures by more than their luck could explain."""
+        saving = other.costs - self.costs
+        return bool(saving.mean() > _STANDARD_ERRORS * saving.std() / FUTURES**0.5)
 
 
 class Futures:
@@ -29,19 +38,24 @@ class Futures:
     Every schedule meets the same futures, so that differences between schedules are not noise.
     """
 
-    def __init__(self, forecast: Forecast, flights: int, flight_hours: float, steady: Mapping[str, float]) -> None:
-        """`steady` gives the parts that do not age, with their risk per flight."""
-        self._forecast, self._flights, self._flight_hours, self._steady = forecast, flights, flight_hours, steady
+    def __init__(self, flights: Flights, seed: int) -> None:
+        forecast, self._seed = flights.forecast, seed
+        self._forecast, self._flights, self._flight_hours, self._steady = (
+            forecast,
+            flights.count,
+            flights.hours,
+            flights.steady,
+        )
         now = forecast.fitted(0)
         weights = given_alive(now, now).weights
         self._draws = np.searchsorted(np.cumsum(weights), (np.arange(FUTURES) + 0.5) / FUTURES)
         self._spares: dict[tuple[str, int], Floats] = {}
         self._failures: dict[tuple[str, tuple[int, ...]], Indices] = {}
-        knots = np.linspace(0, 1, _KNOTS) ** 1.5 * flights  # Closest at first, where a worn part fails.
-        curves = [forecast.fitted(knot * flight_hours) for knot in knots]
+        knots = np.linspace(0, 1, _KNOTS) ** 1.5 * flights.count  # Closest at first, where a worn part fails.
+        curves = [forecast.fitted(knot * flights.hours) for knot in knots]
         self._fitted = {
             part: self._spare(part, _SPARES - 1)
-            if part in steady
+            if part in flights.steady
             else self._invert(part, knots, np.array([curve[part][1] for curve in curves]))
             for part in forecast.parts
         }
@@ -49,7 +63,9 @@ class Futures:
     def outcome(self, schedule: Schedule, failure_cost: float) -> Outcome:
         costs = self._forecast.costs
         failed = {part: self.failures(part, schedule.get(part, ())) for part in costs}
-        spent = sum(cost * (len(schedule.get(part, ())) + len(failed[part]) / FUTURES) for part, cost in costs.items())
+        spent = np.zeros(FUTURES)
+        for part, cost in costs.items():
+            spent += cost * (len(schedule.get(part, ())) + np.bincount(failed[part] % FUTURES, minlength=FUTURES))
         # A part's failure is the vehicle's only if the network says so, given what else failed in that flight.
         flights = np.unique(np.concatenate(list(failed.values())))
         if not len(flights):
@@ -57,8 +73,9 @@ class Futures:
         alive = {part: np.ones((2, len(flights))) for part in costs}
         for part, when in failed.items():
             alive[part][:, np.searchsorted(flights, when)] = 0
-        failures = float(np.sum(1 - self._forecast.predictor.network.chances(alive)[SYSTEM][1])) / FUTURES
-        return Outcome(spent + failures * failure_cost, failures)
+        lost = 1 - self._forecast.predictor.network.chances(alive)[SYSTEM][1]
+        failures = np.bincount(flights % FUTURES, lost, FUTURES)
+        return Outcome(spent + failures * failure_cost, float(failures.mean()))
 
     def failures(self, part: str, replacements: Sequence[int]) -> Indices:
         """Every failure of this part, as flight * FUTURES + future. It is renewed after that flight."""
@@ -78,7 +95,7 @@ class Futures:
         return self._failures[key]
 
     def _random(self, part: str, number: int) -> np.random.Generator:
-        return np.random.default_rng([self._forecast.parts[part].start, number])
+        return np.random.default_rng([self._seed, self._forecast.parts[part].start, number])
 
     def _invert(self, part: str, knots: Floats, survival: Floats) -> Floats:
         """Lives in flights, drawn from [knot, draw] survival curves given that the part is alive now."""

@@ -14,7 +14,7 @@ from firmware_bridge._errors import InputError
 
 MAX_HOURS = 10_000.0
 _TINY = 1e-300
-_REMEMBERED = 256
+_REMEMBERED = 512
 
 Chances = dict[str, Floats]
 """By part, [working or not failed, draw]."""
@@ -73,6 +73,12 @@ class Forecast:
     def renewed(self, hours: float) -> Stretch:
         """With every part new."""
         return given_alive(*(self.spares(dict.fromkeys(self.parts, age)) for age in (0, hours)))
+
+    def importances(self) -> dict[str, float]:
+        """The chance that each part's failure is the vehicle's, when all the others work."""
+        alive = 1 - np.eye(len(self.parts))
+        chances = {part: np.array([line, line]) for part, line in zip(self.parts, alive, strict=True)}
+        return dict(zip(self.parts, (1 - self.predictor.network.chances(chances)[SYSTEM][1]).tolist(), strict=True))
 
     def reliability(self, stretch: Stretch) -> float:
         return self.reliabilities(stretch, [{}])[0]

@@ -1,4 +1,4 @@
-"""A replacement plan under a risk limit, beside fixed-interval service and running to failure."""
+"""The cheapest replacement plan under a risk limit, beside fixed-interval service and running to failure."""
 
 import math
 from collections.abc import Iterator
@@ -6,14 +6,17 @@ from itertools import pairwise
 from typing import Any
 
 from edge_agent._prognostics.wear import WearState
-from precompute_server._planning.costs import FUTURES, Futures, Schedule
+from firmware_bridge._errors import InputError
+from precompute_server._planning.costs import FUTURES, Futures
 from precompute_server._planning.forecast import MAX_HOURS, Forecast, check
-from precompute_server._planning.schedule import Flights
+from precompute_server._planning.schedule import MAX_ADDED, Flights, Schedule
+from precompute_server._planning.search import Search
 
 _SERVICE_COUNTS = (0, 1, 2, 3, 4, 5, 7, 10, 15, 23, 35, 60, 100)
 _MAX_SERVICES = 200
 _MAX_HORIZON_HOURS = 2000.0  # The work grows with the number of replacements.
-_NOTABLE_SAVING = 0.05
+_BUDGETS = 3
+_CLOSE = 0.97  # A schedule that uses this share of the limit has little more to gain from it.
 
 
 def replacement_plan(
@@ -38,17 +41,30 @@ def replacement_plan(
         intervals = [round(check("the service interval in hours", interval_hours, shortest, MAX_HOURS) / flight_hours)]
 
     limit = risk_limit if flights.least_risk <= risk_limit else min(2 * flights.least_risk, 1.0)
-    plan, plan_risk = flights.latest_schedule(limit)
-    futures = Futures(forecast, flights.count, flight_hours, flights.steady)
-    interval, service = _best_service(flights, futures, plan, intervals, limit, loss)
+    # Schedules are found on one set of futures, compared on a second and priced on a third, so luck flatters none.
+    searching, choosing, futures = (Futures(flights, seed) for seed in range(3))
     repairs = {part: [0] for part in flights.spent}
+    found = [
+        schedule
+        for draft in (repairs, *_drafts(flights, searching, limit, loss))
+        if (schedule := flights.mended(draft, limit)) is not None
+    ]
+    plan = min(found, key=lambda schedule: choosing.outcome(schedule, loss).cost, default=repairs)
+    interval, service = _best_service(flights, searching, [*found[:1], plan], intervals, limit, loss)
+    allowed = [schedule for schedule in (repairs, service, plan) if flights.worst_risk(schedule, limit) <= limit]
+    if not allowed:
+        raise InputError(f"the plan needs over {MAX_ADDED} replacements; shorten the horizon or allow more risk")
+    outcomes = [choosing.outcome(schedule, loss) for schedule in allowed]
+    # The simplest that no other is surely cheaper than.
+    plan = next(s for s, own in zip(allowed, outcomes, strict=True) if not any(o.beats(own) for o in outcomes))
     policies = [
         {
             "name": name,
             "expected_cost": (outcome := futures.outcome(schedule, loss)).cost,
             "expected_failures": outcome.failures,
             "replacements": sum(map(len, schedule.values())),
-            "worst_flight_risk": plan_risk if schedule == plan else flights.worst_risk(schedule),
+            "worst_flight_risk": flights.worst_risk(schedule),
+            "schedule": {part: [flight * flight_hours for flight in at] for part, at in schedule.items()},
         }
         for name, schedule in (("plan", plan), ("fixed_interval", service), ("run_to_failure", repairs))
     ]
@@ -67,17 +83,31 @@ def replacement_plan(
     }
 
 
+def _drafts(flights: Flights, futures: Futures, limit: float, loss: float) -> Iterator[Schedule]:
+    """The search adds risks up as if parts were independent, so its budget is corrected by what its schedules do."""
+    search = Search(flights, futures, loss)
+    budget = room = max(limit - flights.steady_risk, 1e-12)
+    for _ in range(_BUDGETS):
+        schedule, load = search.cheapest(budget)
+        yield schedule
+        used = (flights.worst_risk(schedule) - flights.steady_risk) / room
+        if load > budget or min(load, used) <= 0 or (used <= 1 and (used > _CLOSE or load < budget / 2)):
+            return
+        budget = load / used * (1 + _CLOSE) / 2
+
+
 def _best_service(
-    flights: Flights, futures: Futures, plan: Schedule, intervals: list[int], limit: float, loss: float
+    flights: Flights, futures: Futures, guides: list[Schedule], intervals: list[int], limit: float, loss: float
 ) -> tuple[int, Schedule]:
     """The cheapest fixed interval that keeps the limit; if none does, the cheapest."""
     options: list[tuple[float, int, Schedule]] = []
-    for interval in intervals:
-        service = _service(flights, futures, plan, interval, loss)
-        options.append((futures.outcome(service, loss).cost, interval, service))
-        cost, *_ = options[-1]
-        if cost > min(option[0] for option in options) and flights.worst_risk(service, limit) <= limit:
-            break  # Past the cheapest and within the limit: more services would only cost more.
+    for guide in guides:
+        least = math.inf
+        for interval in intervals:
+            service = _service(flights, futures, guide, interval, loss)
+            options.append((cost := futures.outcome(service, loss).cost, interval, service))
+            if cost > (least := min(least, cost)) and flights.worst_risk(service, limit) <= limit:
+                break  # Past the cheapest and within the limit: more services would only cost more.
     options.sort(key=lambda option: option[0])
     return next((option for option in options if flights.worst_risk(option[2], limit) <= limit), options[0])[1:]
 
@@ -124,14 +154,10 @@ def _vehicle_notes(flights: Flights, asked: float, limit: float) -> Iterator[str
 
 
 def _policy_notes(policies: list[dict[str, Any]], service: Schedule, limit: float, hours: float) -> Iterator[str]:
-    plan, fixed, _ = policies
+    _, fixed, _ = policies
     if serviced := [f"{part} every {min(filter(None, at)) * hours:g} h" for part, at in service.items() if any(at)]:
         yield f"Fixed-interval service replaces {', '.join(serviced)}."
     else:
         yield "No regular service falls within this horizon."
     if fixed["worst_flight_risk"] > limit:
         yield "Fixed-interval service does not keep the risk limit."
-    if fixed["expected_cost"] < plan["expected_cost"] * (1 - _NOTABLE_SAVING) and (
-        fixed["expected_failures"] < plan["expected_failures"]
-    ):
-        yield "Fixed-interval service is cheaper: the limit allows failures that cost more than parts. Try a lower one."

@@ -1,18 +1,19 @@
-"""The risk of each flight under a schedule, and the schedule that replaces parts as late as a risk limit allows."""
+"""The risk of each flight under a schedule, and the replacements that it lacks to keep a risk limit."""
 
-from bisect import bisect_left
-from collections.abc import Mapping
+from bisect import bisect_left, bisect_right, insort
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
 from edge_agent._prognostics.history import BATTERY
-from firmware_bridge._errors import InputError
-from precompute_server._planning.costs import Schedule
 from precompute_server._planning.forecast import Forecast, Stretch, given_alive, per_cost
 
 _CHECKS = 25  # Flights looked at across the horizon; a crossing between two of them is then found exactly.
-_MAX_REPLACEMENTS = 300
+MAX_ADDED = 300
 _PLAUSIBLE = 0.05  # Beyond this chance of getting so far without a failure, too few draws are left to tell a risk.
+
+Schedule = Mapping[str, Sequence[int]]
+"""By part, the flights before which it is replaced, counted from 0 and in order."""
 
 
 class Flights:
@@ -30,6 +31,7 @@ class Flights:
         if forecast.wear.pack is None and BATTERY in forecast.parts:
             packs = self._new if BATTERY in self.spent else first
             self.steady[BATTERY] = max(float(packs.weights @ (1 - packs.end[BATTERY][1])), 0.0)
+        self.steady_risk = sum(self.steady.values())
         self.least_risk = self.risk(0, dict.fromkeys(forecast.parts, 0))
 
     def risk(self, flight: int, fitted: Mapping[str, int]) -> float:
@@ -37,37 +39,40 @@ class Flights:
         return self._assess(flight, fitted)[0]
 
     def worst_risk(self, schedule: Schedule, give_up_above: float = 1.0) -> float:
-        lasts = {flight - 1 for flights in schedule.values() for flight in flights if flight} | {self.count - 1}
         worst = 0.0
-        for flight in [*sorted(lasts), *range(0, self.count, self._stride)]:
-            fitted = {part: max(done) for part, at in schedule.items() if (done := [n for n in at if n <= flight])}
-            risk, reached = self._assess(flight, fitted)
-            if reached < _PLAUSIBLE:
-                risk = self._last_plausible_risk(flight, fitted)
-            if (worst := max(worst, risk)) > give_up_above:
+        for flight in self._checks(schedule):
+            if (worst := max(worst, self._scheduled_risk(flight, schedule))) > give_up_above:
                 break
         return worst
 
-    def latest_schedule(self, limit: float) -> tuple[Schedule, float]:
-        """The schedule, and the worst risk met in it."""
-        schedule = {part: [0] for part in self.spent}
-        fitted = dict.fromkeys(self.spent, 0)
-        flight, worst = 0, 0.0
-        while flight < self.count:
-            while self.risk(flight, fitted) > limit and (part := self._best_renewal(flight, fitted)):
-                schedule.setdefault(part, []).append(flight)
-                fitted[part] = flight
-            if sum(map(len, schedule.values())) > _MAX_REPLACEMENTS:
-                raise InputError(
-                    f"the plan needs over {_MAX_REPLACEMENTS} replacements; shorten the horizon or allow more risk"
-                )
-            span = range(flight + 1, min(flight + self._stride + 1, self.count))
-            safe = len(span)
-            if span and self.risk(span[-1], fitted) > limit:
-                safe = bisect_left(span, True, key=lambda later: self.risk(later, fitted) > limit)
-            worst = max(worst, self.risk(flight, fitted), self.risk(flight + safe, fitted))
-            flight += safe if safe == self._stride else safe + 1
-        return schedule, worst
+    def mended(self, schedule: Schedule, limit: float) -> Schedule | None:
+        """With replacements added, each as late as the limit allows. None if that takes too many."""
+        mended, safe = {part: list(at) for part, at in schedule.items()}, -1
+
+        def breaks(flight: int) -> bool:
+            return self._scheduled_risk(flight, mended) > limit
+
+        for _ in range(MAX_ADDED + 1):
+            for check in (flight for flight in self._checks(mended) if flight > safe):
+                if breaks(check):
+                    break
+                safe = check
+            else:
+                return mended
+            safe += bisect_left(range(safe + 1, check), True, key=breaks)
+            if not (part := self._best_renewal(safe + 1, _fitted(mended, safe + 1))):
+                break
+            insort(mended.setdefault(part, []), safe + 1)
+        return None
+
+    def _checks(self, schedule: Schedule) -> list[int]:
+        lasts = {flight - 1 for flights in schedule.values() for flight in flights if flight}
+        return sorted({*lasts, *range(0, self.count, self._stride), self.count - 1})
+
+    def _scheduled_risk(self, flight: int, schedule: Schedule) -> float:
+        fitted = _fitted(schedule, flight)
+        risk, reached = self._assess(flight, fitted)
+        return risk if reached >= _PLAUSIBLE else self._last_plausible_risk(flight, fitted)
 
     def _last_plausible_risk(self, flight: int, fitted: Mapping[str, int]) -> float:
         span = range(max(fitted.values(), default=0), flight + 1)
@@ -103,3 +108,7 @@ class Flights:
         lasted = np.prod([chance[1] for chance in start.values()], axis=0).mean()
         stretch = given_alive(start, end)
         return stretch, 0.0 if stretch.spent else float(lasted / max(np.prod(today, axis=0).mean(), 1e-300))
+
+
+def _fitted(schedule: Schedule, flight: int) -> dict[str, int]:
+    return {part: at[done - 1] for part, at in schedule.items() if (done := bisect_right(at, flight))}

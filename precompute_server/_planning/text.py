@@ -82,7 +82,7 @@ def _plan(plan: dict[str, Any]) -> Iterator[str]:
         when = f"in {item['at_hours']:g} h" if item["at_hours"] else "now"
         yield f"  {when:<12}replace {item['part']} (cost {item['cost']:g}, {_BASES[item['basis']]})"
     if not plan["replacements"]:
-        yield "  The limit calls for no replacement."
+        yield "  No replacement is needed, or would repay its cost."
     yield f"{'policy':<24}{'expected cost':>14}{'failures':>10}{'replacements':>14}{'worst flight':>14}"
     for policy in plan["policies"]:
         name = _POLICIES[policy["name"]].format(plan["interval_hours"])

@@ -107,6 +107,10 @@ def test_other_factors_stay_as_the_vehicle_flies():
     assert set(life_across(wear, "pack_load", usual)["parts"]) <= {"battery", "wiring"}
 
 
+def dates(policy):
+    return {(part, at) for part, hours in policy["schedule"].items() for at in hours}
+
+
 def simulate(age, schedule, gate, runs=20_000):
     """Flight by flight, for 200 flights of an hour, with a failure costing 500."""
     random = np.random.default_rng(1)
@@ -131,30 +135,25 @@ def simulate(age, schedule, gate, runs=20_000):
 @pytest.mark.parametrize("gate", ["series", "parallel"])
 def test_policy_costs_match_a_plain_simulation(gate):
     plan = replacement_plan(pair(60, gate), 200, 0.01, 1, 500, interval_hours=30)
-    serviced = re.findall(r"(\w) every (\d+) h", " ".join(plan["notes"]))
-    schedules = [
-        {(item["part"], item["at_hours"]) for item in plan["replacements"]},
-        {(n, at) for n, every in serviced for at in range(int(every), 200, int(every))},
-        set(),
-    ]
-    for policy, schedule in zip(plan["policies"], schedules, strict=True):
-        cost, failures = simulate(60, schedule, gate)
+    assert {(item["part"], item["at_hours"]) for item in plan["replacements"]} == dates(plan["policies"][0])
+    for part, every in re.findall(r"(\w) every (\d+) h", " ".join(plan["notes"])):
+        assert [at for at in plan["policies"][1]["schedule"][part] if at] == [*range(int(every), 200, int(every))]
+    assert not dates(plan["policies"][2])
+    for policy in plan["policies"]:
+        cost, failures = simulate(60, dates(policy), gate)
         assert policy["expected_cost"] == pytest.approx(cost, rel=0.04)
         assert policy["expected_failures"] == pytest.approx(failures, rel=0.03, abs=0.02)
 
 
-def test_the_plan_keeps_every_flight_under_the_limit_and_waits_until_it_must():
-    plan = replacement_plan(pair(60), 200, 0.01, 1, 500)
+def test_the_plan_keeps_every_flight_under_the_limit_even_when_failures_are_free():
+    plan = replacement_plan(pair(60), 200, 0.002, 1, 0)
     due = {(item["part"], item["at_hours"]) for item in plan["replacements"]}
     ages, risks = dict.fromkeys(LIVES, 60), []
     for flight in range(200):
-        neglected = 1 - np.prod([lasts(n, age, 1) for n, age in ages.items()])
-        renewed = {n: 0 for n in LIVES if (n, flight) in due}
-        assert not renewed or neglected > 0.0095
-        ages |= renewed
+        ages |= {n: 0 for n in LIVES if (n, flight) in due}
         risks.append(1 - np.prod([lasts(n, age, 1) for n, age in ages.items()]))
         ages = {n: age + 1 for n, age in ages.items()}
-    assert max(risks) < 0.0105
+    assert max(risks) < 0.0021
     assert plan["policies"][0]["worst_flight_risk"] == pytest.approx(max(risks), rel=0.05)
 
 
