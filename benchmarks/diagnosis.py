@@ -10,7 +10,6 @@ from collections import Counter
 
 from benchmarks.detection.scoring import fly, shipped_table
 from edge_agent._diagnosis.causes import table_diagnoser
-from edge_agent._prognostics.wear import WearState
 from precompute_server._simulation.scenario import Airframe, Fault
 from tests.support.simulated import simulated
 
@@ -39,13 +38,12 @@ def trial(cause, seed, escs):
 
 
 def milliseconds():
-    diagnoser, parts = table_diagnoser(shipped_table()), WearState(shipped_table(), 4).prognosis().parts
+    diagnoser = table_diagnoser(shipped_table())
+    priors = dict.fromkeys(diagnoser.model.matrix.faults, 1e-3)
     tests = dict.fromkeys(diagnoser.model.matrix.tests[:10], "pass") | {"power_high": "fail"}
     began = time.process_time()
     for _ in range(1000):
-        diagnoser.diagnose(
-            {"priors": diagnoser.priors(parts, 2), "tests": tests, "alarm_test": "power_high", "motor": 2}
-        )
+        diagnoser.diagnose({"priors": priors, "tests": tests, "alarm_test": "power_high", "motor": 2})
     return time.process_time() - began
 
 

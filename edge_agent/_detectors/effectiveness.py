@@ -127,14 +127,14 @@ class EffectivenessDetector(Detector):
         if seconds := self._seconds.take():
             for when, second in seconds:
                 self._add(when, second)
-            if self._balance:
+            if self._balance and self._balance.ready:
                 yield from self._judge(self._balance)
         for kind, heard_t in (("thrust_loss", self._command_t), ("rotor_speed", self._speed_t)):
             if self.flight.flying and t - heard_t > _STALE_S:
                 yield Symptom(kind, {})  # Its stream has stopped, so it must not sway a diagnosis.
 
     def end_flight(self) -> Findings:
-        if not (balance := self._balance):
+        if not ((balance := self._balance) and balance.ready):
             return
         alarms = [
             self.flight.alarm(kind, arm(motor)) for motor in self._motors for kind in ("thrust_loss", "rotor_speed")

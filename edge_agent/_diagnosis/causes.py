@@ -3,7 +3,6 @@
 It runs once, when the alarm is raised: a symptom that lasts is one piece of evidence, not a new one every second.
 """
 
-import math
 from collections.abc import Mapping
 from dataclasses import replace
 from itertools import combinations
@@ -13,13 +12,9 @@ import numpy as np
 
 from edge_agent._diagnosis.dmatrix import information
 from edge_agent._diagnosis.model import DiagnosisModel, table_model
-from edge_agent._prognostics.predictor import Estimate
 from edge_agent._table.records import Table
 
 _MOST_AT_ONCE = 3
-_WINDOW_HOURS = 1.0
-_WORN_SHOWS = 0.05  # Assumed: the chance that a degraded part shows its fault within that window.
-_FALSE_ALARM = 1e-5  # A full alarm is far surer than the half-size symptoms that the model's figure describes.
 _LISTED = 0.01
 _RIVAL_SHARE = 1 / 3
 _WORTH_BITS = 0.02
@@ -34,21 +29,11 @@ class Diagnoser:
         for row, case in enumerate(cases):
             self._cases[row, list(case)] = 1
 
-    def priors(self, parts: Mapping[str, Estimate], motor: int | None) -> dict[str, float]:
-        """Sudden faults at their own rate, and more as the part wears."""
-        priors = {}
-        for name, fault in zip(self.model.matrix.faults, self.model.faults, strict=True):
-            named = [part for part in parts if part in (fault.part, f"{fault.part}.{motor}")]
-            named = named or [part for part in parts if part.startswith(f"{fault.part}.")]  # On any arm.
-            sound = math.prod(1 - _WORN_SHOWS * (1 - parts[part].working) for part in named)
-            priors[name] = min(1 - sound * math.exp(-_WINDOW_HOURS * len(named) / fault.mtbf_hours), 0.5)
-        return priors
-
     def diagnose(self, case: Mapping[str, Any]) -> dict[str, Any]:
         """`case` holds `priors`, `tests` (pass or fail by name), `alarm_test` and `motor`. The result includes it."""
         matrix, results = self.model.matrix, case["tests"]
         is_alarm = np.array([test == case["alarm_test"] for test in matrix.tests])
-        fails = replace(matrix, false_alarm=np.where(is_alarm, _FALSE_ALARM, matrix.false_alarm)).fail_chance(
+        fails = replace(matrix, false_alarm=np.where(is_alarm, self.model.false_raise, matrix.false_alarm)).fail_chance(
             self._cases
         )
         priors = np.array([max(case["priors"].get(fault, 0), 1e-12) for fault in matrix.faults])

@@ -8,11 +8,12 @@ import numpy as np
 
 from edge_agent._detectors.registry import installed
 from edge_agent._diagnosis.dmatrix import DMatrix
-from edge_agent._table.records import Component, Table
+from edge_agent._table.records import Component, Floats, Table
 from firmware_bridge._intake import Section, suggest
 
 MAX_FAULTS = 24
 MAX_TESTS = 64
+DEFAULT_LIFE_HOURS = 10.0
 
 
 class Fault(NamedTuple):
@@ -20,7 +21,14 @@ class Fault(NamedTuple):
     """The kind of component whose wear makes it likelier."""
     per_motor: bool
     mtbf_hours: float
+    """Between sudden faults of this kind. Diagnosis, risk, the fleet's estimate and the plan all use it."""
     title: str
+    life_hours: float
+    """The mean flight time from the fault to a failure."""
+    abrupt: float
+    """The share that are failures from their first moment, which no test can see coming."""
+    harmless: bool
+    """It can explain an alarm, and never ends in a failure."""
 
 
 @dataclass(frozen=True)
@@ -29,6 +37,8 @@ class DiagnosisModel:
     faults: tuple[Fault, ...]
     instructions: dict[str, str]
     """For each bench test, what to do and what counts as failing."""
+    false_raise: Floats
+    """For each test, the chance in a flight of an alarm with no fault. `false_alarm` is that of a mere symptom."""
 
 
 def table_model(table: Table) -> DiagnosisModel | None:
@@ -64,10 +74,19 @@ def read_model(section: Section, components: Iterable[Component], strict: bool) 
     return DiagnosisModel(
         matrix,
         tuple(
-            Fault(parts[name], per_motor[parts[name]], f.positive("mtbf_hours"), f.text("title", name))
+            Fault(
+                parts[name],
+                per_motor[parts[name]],
+                f.positive("mtbf_hours"),
+                f.text("title", name),
+                f.positive("life_hours", DEFAULT_LIFE_HOURS),
+                f.number("abrupt", 0.1, 0, 1),
+                f.flag("harmless"),
+            )
             for name, f in faults.items()
         ),
         {name: test.text("instruction") for name, test in tests.items() if "instruction" in test},
+        np.array([test.number("false_raise", 1e-5, 1e-9, 0.5) for test in tests.values()]),
     )
 
 
@@ -75,10 +94,10 @@ def _check_names(section: Section, faults: dict[str, Section], tests: dict[str, 
     section.only("faults", "tests")
     automatic = installed().tests
     for name, test in tests.items():
-        test.only("non_detect", "false_alarm", "minutes", "instruction")
+        test.only("non_detect", "false_alarm", "false_raise", "minutes", "instruction")
         if "instruction" not in test and name not in automatic:
             raise test.error("", f"no detector runs it, so give it an instruction; or {suggest(name, automatic)}")
     for fault in faults.values():
-        fault.only("part", "mtbf_hours", "title", "detects", "false_alarms")
+        fault.only("part", "mtbf_hours", "life_hours", "abrupt", "harmless", "title", "detects", "false_alarms")
         fault.section("detects").only(*tests)
         fault.section("false_alarms").only(*tests)

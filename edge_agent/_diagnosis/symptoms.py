@@ -1,6 +1,6 @@
 """The detectors as the tests of a D-matrix: what each says at the moment of an alarm."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 
 from edge_agent._detectors.core.detector import DiagnosticTest
 from edge_agent._detectors.registry import installed
@@ -44,6 +44,18 @@ def results(symptoms: Symptoms, alarms: Iterable[Event], motor: int | None) -> d
         if (failed := alarm_test(alarm)) and alarm.component.partition(".")[2] in ("", str(motor)):
             found[failed] = True
     return found
+
+
+def passes(symptoms: Symptoms, alarms: Iterable[Event], blocked: Collection[str]) -> list[str]:
+    """At the end of a flight, the tests that could run in it and that passed on every motor."""
+    alarmed, needs = {alarm.kind for alarm in alarms}, installed().needs
+
+    def has_passed(test: DiagnosticTest) -> bool:
+        sizes = symptoms.get(test.kind, {}).values() if test.sign else [0.0]
+        return bool(sizes) and all(test.sign * size < _PASSES for size in sizes)
+
+    ran = (test for test in installed().tests.values() if test.kind in needs and test.kind not in blocked)
+    return [test.name for test in ran if test.kind not in alarmed and has_passed(test)]
 
 
 def _graded() -> list[DiagnosticTest]:

@@ -56,9 +56,11 @@ class Alarms:
         if (key := alarm_key(kind, component, subject)) in self.open:
             self._clear(key, message, evidence or {})
 
-    def clear_all(self, matches: Callable[[Event], bool], message: str) -> None:
+    def clear_all(
+        self, matches: Callable[[Event], bool], message: str, evidence: Mapping[str, Any] | None = None
+    ) -> None:
         for key in [key for key, event in self.open.items() if matches(event)]:
-            self._clear(key, message, {})
+            self._clear(key, message, evidence or {})
 
     def _ids(self) -> set[str]:
         return {event.id for event in self.open.values()}

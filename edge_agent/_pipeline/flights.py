@@ -70,7 +70,7 @@ class FlightRecorder:
                 FlightAlarm(event.id, event.t, event.kind, event.component, event.severity).to_dict()
             )
 
-    def close(self, ended: str, indicators: Iterable[Indicator]) -> Flight | None:
+    def close(self, ended: str, indicators: Iterable[Indicator], passed: list[str]) -> Flight | None:
         """None if no time was flown."""
         memory, wear = self._memory, self._tracker.wear
         flight, memory.flight, memory.open_segment = memory.flight, None, None
@@ -86,6 +86,7 @@ class FlightRecorder:
             "motor_count": memory.motor_count,
             "skipped_motors": memory.skipped_motors,
             "segments": segment_columns(segments),
+            "passed": passed,
             "indicators": [indicator.to_dict() for indicator in indicators],
         }
         return Flight.from_dict(plain(flight))

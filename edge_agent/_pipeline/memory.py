@@ -27,6 +27,8 @@ class Memory:
     """Numbers that the autopilot gives to no motor."""
     usual_flight_s: float = 1200.0
     alarms: dict[str, Event] = field(default_factory=dict)
+    faults: dict[str, Any] = field(default_factory=dict)
+    """The fault network."""
     hover: dict[str, list[float]] = field(default_factory=dict)
     firmware: str | None = None
     """The autopilot and version that the baselines were learnt under."""

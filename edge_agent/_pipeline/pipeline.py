@@ -4,13 +4,15 @@ from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 from edge_agent._config import Config
+from edge_agent._detectors.core.detector import NORMAL_S
 from edge_agent._detectors.core.findings import Alarm, Findings
 from edge_agent._detectors.core.phase import Phase
 from edge_agent._detectors.core.state import FlightState, update
 from edge_agent._detectors.core.streams import StreamCensus
 from edge_agent._detectors.registry import blocked_checks
 from edge_agent._detectors.trajectory import TrajectoryDetector
-from edge_agent._diagnosis.onboard import OnboardDiagnosis
+from edge_agent._diagnosis.onboard import FaultBelief
+from edge_agent._diagnosis.symptoms import passes
 from edge_agent._pipeline.alarms import Alarms
 from edge_agent._pipeline.clock import SampleClock
 from edge_agent._pipeline.flights import FlightRecorder
@@ -18,7 +20,7 @@ from edge_agent._pipeline.health import HealthReporter
 from edge_agent._pipeline.memory import Memory, flight_measurements
 from edge_agent._pipeline.publisher import Publisher
 from edge_agent._pipeline.segments import time_limit_s
-from edge_agent._pipeline.servicing import accept_record, service
+from edge_agent._pipeline.servicing import accept_record, inform, service
 from edge_agent._pipeline.signals import SignalMeter
 from edge_agent._pipeline.suite import DetectorSuite
 from edge_agent._pipeline.wear import WearTracker
@@ -53,7 +55,7 @@ class Pipeline:
         )
         self.suite = DetectorSuite(self._state, self.alarms, memory.baselines, wear.bank.table, live)
         self._trajectory = self.suite.get(TrajectoryDetector)
-        self._diagnosis = OnboardDiagnosis(wear.bank.table)
+        self.belief = FaultBelief(wear, memory.faults)
         self._reporter = HealthReporter(memory, self.clock)
         self._meter, self._census = SignalMeter(config.ratings, memory.hover), StreamCensus()
         self._handlers: dict[type, list[Callable[[Any], Findings | None]]] = {
@@ -115,16 +117,17 @@ class Pipeline:
                 self._add_segment(segment)
             self._summarise("power_lost")
 
-    def add_flight(self, segments: list[Segment], indicators: list[Indicator]) -> None:
+    def add_flight(self, segments: list[Segment], indicators: list[Indicator], passed: Iterable[str] = ()) -> None:
         """A whole flight that is known by its summary alone."""
         update(self._state, id=self._flights.open(sum(segment.seconds for segment in segments)))
+        self.belief.start_flight(self.wear)
         for segment in segments:
             self._add_segment(segment)
-        self._summarise("disarmed", indicators)
+        self._summarise("disarmed", indicators, passed)
 
     def switch(self, wear: WearState) -> None:
         """To another table, whose wear has been brought up to date."""
-        self.tracker.wear, self._diagnosis = wear, OnboardDiagnosis(wear.bank.table)
+        self.tracker.wear, self.belief = wear, FaultBelief(wear, self.memory.faults)
         update(self._state, stress={})
         self.suite.configure(wear.bank.table)
         self._trajectory.forget()
@@ -134,8 +137,10 @@ class Pipeline:
         """Note maintenance, and say what was noted. Raises InputError."""
         record = accept_record(fields, self.wear, self.phase.armed)
         self.notice("service", record.component, "info", record.sentence(), record.evidence())
-        service(record, self.memory, self.alarms, self.wear.pack)
+        old_pack = self.wear.pack
+        service(record, self.memory, self.alarms, old_pack)
         self._enter(record.entries())
+        inform(self.belief, record, self.wear, old_pack)
         return record.sentence()
 
     def notice(self, kind: str, component: str, severity: Severity, message: str, evidence: dict[str, Any]) -> None:
@@ -147,7 +152,7 @@ class Pipeline:
 
     def health(self) -> Health:
         checks_off = list(blocked_checks(self._census.present(self.clock.t)))
-        return self._reporter.report(self.wear, self._flights.cutter.seconds, self.phase.armed, checks_off)
+        return self._reporter.report(self.wear, self.belief, self._flights.cutter.seconds, self.phase.armed, checks_off)
 
     def drain(self) -> Output:
         return Output(self.publisher.take(), self.tracker.take())
@@ -172,6 +177,7 @@ class Pipeline:
         ):
             self._cut()
             self.tracker.wear = self.wear.resized(vehicle.motor_count, skipped)
+            self.belief = FaultBelief(self.wear, self.memory.faults)
             self.memory.motor_count, self.memory.skipped_motors = vehicle.motor_count, skipped
             update(self._state, stress={})
 
@@ -183,6 +189,7 @@ class Pipeline:
             update(self._state, id=self._flights.open())
             self.alarms.start_flight()
             self.suite.start_flight()
+            self.belief.start_flight(self.wear)
 
     def _reboot(self, _: samples.Reboot) -> None:
         self._end_flight("reboot")
@@ -221,7 +228,11 @@ class Pipeline:
         if self.memory.flight:
             self._flights.count(clock.t if reason == "disarmed" else min(clock.t, clock.last_data_t), self._state)
             self._cut()
-            self._summarise(reason, self.suite.end_flight())
+            indicators, passed = self.suite.end_flight(), []
+            if self.memory.flight["air_s"] >= NORMAL_S and not self._state.upset:
+                blocked = blocked_checks(self._census.present(clock.last_data_t))
+                passed = passes(self.suite.symptoms, self.alarms.open.values(), blocked)
+            self._summarise(reason, indicators, passed)
             self.alarms.end_flight()
             self._meter.forget_pack()
         self.phase.update(samples.Status(clock.t, armed=False))
@@ -234,8 +245,9 @@ class Pipeline:
         self._flights.add_segment(segment)
         self.suite.apply(self.tracker.fly(segment, self._trajectory))
 
-    def _summarise(self, ended: str, indicators: Iterable[Indicator] = ()) -> None:
-        if flight := self._flights.close(ended, indicators):
+    def _summarise(self, ended: str, indicators: Iterable[Indicator] = (), passed: Iterable[str] = ()) -> None:
+        if flight := self._flights.close(ended, indicators, list(passed)):
+            self.belief.end_flight(self.wear, flight.passed, self.alarms.open.values())
             self.publisher.messages.append(flight)
             self._enter(flight_measurements(map(Indicator.to_dict, flight.indicators)))
 
@@ -245,7 +257,7 @@ class Pipeline:
 
     def _explain(self, event: Event) -> Diagnosis | None:
         try:
-            return self._diagnosis.explain(event, self._state, self.suite.symptoms, self.wear)
+            return self.belief.explain(event, self._state, self.suite.symptoms, self.wear.bank.table.digest)
         except Exception as error:
-            self.suite.survive(self._diagnosis.explain, error)
+            self.suite.survive(self.belief.explain, error)
             return None

@@ -5,6 +5,7 @@ from typing import Any, cast, get_args
 
 from msgspec.structs import replace
 
+from edge_agent._diagnosis.model import table_model
 from edge_agent._prognostics.bank import TrajectoryBank
 from edge_agent._prognostics.history import BATTERY, VEHICLE, Entry, Measurement, Service, unpack_entry
 from edge_agent._schema.codec import VEHICLE_ID
@@ -13,7 +14,7 @@ from firmware_bridge._errors import InputError
 from firmware_bridge._intake import Section, printable, suggest
 
 ACTIONS = get_args(Action)
-NO_ID = "none"
+NO_ID, NOTHING = "none", "nothing"
 _MAX_HOURS = 1e6
 _DEFAULT_SD_SHARE = 0.05
 
@@ -21,13 +22,15 @@ _DEFAULT_SD_SHARE = 0.05
 class Maintenance(Record, kw_only=True):
     """A record, with what only the vehicle needs."""
 
+    found: str | None = None
+    """The fault that was found, or `nothing`. It goes into the events that close the alarms."""
     past: list[Any] | None = None
     """From the ground only: the pack's whole life, as packed entries."""
     as_of: float = 0.0
     """The vehicle's flight hours that `past` is complete up to."""
 
     def entries(self) -> list[Entry]:
-        if self.action == "inspected":
+        if self.action in ("inspected", "tested"):
             measured = self.mechanism is not None and self.value is not None
             return [Measurement(self.part, self.mechanism or "", self.value or 0.0, self.sd or 0.0)] if measured else []
         if self.part == VEHICLE and self.action == "accepted":  # The pack takes its own entry with it.
@@ -52,9 +55,12 @@ class Maintenance(Record, kw_only=True):
             "replaced": f"The {self.part} was replaced{worn}",
             "failed": f"The {self.part} has failed",
             "inspected": f"The {self.part} was inspected{reading}",
+            "tested": f"The {self.part} had the bench test {self.test}, with the result: {self.result}",
             "accepted": f"The present behaviour of the {self.part} was accepted as normal",
             "pack": f"Pack {self.pack} was fitted{worn}" if self.pack else "A pack with no id was fitted",
         }[self.action]
+        if self.found:
+            said += f". Found: {self.found}"
         if self.past is not None:
             said = f"The history of pack {self.pack} came from the ground"
         return f"{said}. {self.note or ''}".strip()
@@ -68,11 +74,15 @@ def add_record(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--mechanism", metavar="NAME", help="whose critical parameter was measured")
     parser.add_argument("--value", type=float, metavar="X", help="what the inspection measured")
     parser.add_argument("--sd", type=float, metavar="X", help="its standard deviation; default: 5 %% of the new value")
+    parser.add_argument("--found", metavar="FAULT", help=f"what was behind the alarms that this closes, or `{NOTHING}`")
+    parser.add_argument("--test", metavar="NAME", help="for `tested`: the bench test")
+    parser.add_argument("--result", choices=("pass", "fail"), help="for `tested`")
     parser.add_argument("--note", metavar="TEXT")
 
 
 def record_fields(arguments: argparse.Namespace) -> dict[str, Any]:
-    fields = {name: getattr(arguments, name) for name in ("action", "hours", "mechanism", "value", "sd", "note")}
+    names = ("action", "hours", "mechanism", "value", "sd", "found", "test", "result", "note")
+    fields = {name: getattr(arguments, name) for name in names}
     fields["pack" if arguments.action == "pack" else "part"] = arguments.subject
     return {name: value for name, value in fields.items() if value is not None}
 
@@ -82,10 +92,11 @@ def read_record(fields: dict[str, Any], bank: TrajectoryBank | None) -> Maintena
     section = Section("record", "", fields)
     action = section.choice("action", ACTIONS)
     extras = {
-        "replaced": ["hours"],
+        "replaced": ["hours", "found"],
         "failed": [],
         "accepted": [],
-        "inspected": ["mechanism", "value", "sd"],
+        "inspected": ["mechanism", "value", "sd", "found"],
+        "tested": ["test", "result"],
         "pack": ["hours", "pack", "past", "as_of"],
     }
     for key in fields.keys() - {"action", "part", "note", *extras[action]}:
@@ -100,7 +111,23 @@ def read_record(fields: dict[str, Any], bank: TrajectoryBank | None) -> Maintena
     record = Maintenance(action=cast(Action, action), part=part, hours=hours, note=note or None)
     if action == "pack":
         return _with_pack(record, section)
-    return _with_reading(record, section, bank) if fields.keys() & set(extras["inspected"]) else record
+    if action == "tested" or "found" in section:
+        record = _with_finding(record, section, bank)
+    return _with_reading(record, section, bank) if fields.keys() & {"mechanism", "value", "sd"} else record
+
+
+def _with_finding(record: Maintenance, section: Section, bank: TrajectoryBank | None) -> Maintenance:
+    key, model = "test" if record.action == "tested" else "found", bank and table_model(bank.table)
+    name = section.text(key)
+    if bank and key == "test":
+        section.choice(key, model.instructions if model else ())
+    elif bank:
+        section.choice(key, [NOTHING, *(model.matrix.faults if model else ())])
+    elif not VEHICLE_ID.fullmatch(name):
+        raise section.error(key, "give a name from the table's diagnosis")
+    if key == "found":
+        return replace(record, found=name)
+    return replace(record, test=name, result=section.choice("result", ("pass", "fail")))
 
 
 def _with_pack(record: Maintenance, section: Section) -> Maintenance:

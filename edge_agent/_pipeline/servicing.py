@@ -1,16 +1,16 @@
-"""What maintenance does to the alarms and the baselines."""
+"""What maintenance does to the alarms, the baselines and the belief about faults."""
 
 from typing import Any
 
 from edge_agent._detectors.core.findings import Alarm
 from edge_agent._detectors.registry import installed
+from edge_agent._diagnosis.onboard import FaultBelief
 from edge_agent._pipeline.alarms import Alarms
-from edge_agent._pipeline.health import parts_named
 from edge_agent._pipeline.memory import Memory
 from edge_agent._pipeline.records import Maintenance, read_record
 from edge_agent._prognostics.history import BATTERY, FRAME, is_moved_by
 from edge_agent._prognostics.wear import MAX_PACKS, WearState
-from edge_agent._schema.messages import Event
+from edge_agent._schema.messages import Event, parts_named
 from firmware_bridge._errors import InputError
 
 _FROM_WEAR = ("worn", "trajectory", "no_trajectory_fits")
@@ -32,12 +32,13 @@ def service(record: Maintenance, memory: Memory, alarms: Alarms, old_pack: str |
     def concerns(alarm: Event) -> bool:
         return record.part in parts_named(alarm.component) or (bool(motor) and alarm.component == "propulsion")
 
+    found = {"found": record.found} if record.found else {}
     if record.action == "inspected":
         alarms.clear_all(
-            lambda alarm: concerns(alarm) and alarm.kind not in _FROM_WEAR, f"The {record.part} was inspected."
+            lambda alarm: concerns(alarm) and alarm.kind not in _FROM_WEAR, f"The {record.part} was inspected.", found
         )
     elif record.action == "replaced":
-        alarms.clear_all(concerns, f"The {record.part} was replaced.")
+        alarms.clear_all(concerns, f"The {record.part} was replaced.", found)
         for component in list(memory.baselines):
             if component in (record.part, f"propulsion.{motor}") or _shifts_balance(component, record.part):
                 del memory.baselines[component]
@@ -45,6 +46,15 @@ def service(record: Maintenance, memory: Memory, alarms: Alarms, old_pack: str |
         _accept(record.part, memory, alarms)
     elif record.action == "pack" and (record.pack != old_pack or not record.pack):
         _swap_pack(memory, alarms, old_pack or "", record.pack or "")
+
+
+def inform(belief: FaultBelief, record: Maintenance, wear: WearState, old_pack: str | None) -> None:
+    """Once the record has entered the wear."""
+    swapped = record.action == "pack" and (record.pack != old_pack or not record.pack)
+    if record.action == "tested":
+        belief.note_test(record.part, record.test or "", record.result == "fail")
+    elif swapped or record.action in ("inspected", "replaced"):
+        belief.note_sound(record.part, wear)
 
 
 def _shifts_balance(component: str, changed: str) -> bool:
@@ -61,6 +71,7 @@ def _accept(changed: str, memory: Memory, alarms: Alarms) -> None:
             alarm.kind in installed().baselined and alarm.severity != "critical" and is_moved(alarm.component)
         ),
         "The change was accepted as normal.",
+        {"found": "deliberate"},
     )
     for component in list(filter(is_moved, memory.baselines)):
         del memory.baselines[component]

@@ -21,7 +21,7 @@ Name = Annotated[str, Meta(min_length=1, max_length=256)]
 Severity = Literal["info", "warning", "critical"]
 SEVERITIES: tuple[Severity, ...] = ("info", "warning", "critical")
 HealthState = Literal["ok", "degraded", "critical", "unknown"]
-Action = Literal["replaced", "failed", "inspected", "pack", "accepted"]
+Action = Literal["replaced", "failed", "inspected", "tested", "pack", "accepted"]
 Basis = Literal["prior", "measured", "fleet"]
 
 
@@ -52,7 +52,9 @@ class Life(Payload):
 
 
 class Component(Payload, kw_only=True):
-    """The health of one part."""
+    """The health of one part. `risk` is its chance of failing in the next flight, from any cause."""
+
+    _sparse = ("fault_probability", "risk")
 
     state: HealthState
     reliability: Probability
@@ -61,6 +63,17 @@ class Component(Payload, kw_only=True):
     hours: float | None = None
     assumed: list[str] = field(default_factory=list)
     rul_is_upper_bound: bool = False
+    fault_probability: float | None = None
+    risk: float | None = None
+
+
+class OpenFault(Payload):
+    """A fault that may be present, and the mean flight hours from it to a failure."""
+
+    fault: str
+    part: str
+    probability: float
+    life_hours: float
 
 
 class OpenAlarm(Payload):
@@ -73,10 +86,13 @@ class OpenAlarm(Payload):
 
 
 class NextFlight(Payload):
-    """The risk of wearing out within a flight of this vehicle's usual length."""
+    """The chance of failing in a flight of the usual length: `risk` by wear, and `total_risk` by any cause."""
+
+    _sparse = ("total_risk",)
 
     hours: float
     risk: float
+    total_risk: float | None = None
 
 
 class Backlog(Payload):
@@ -108,6 +124,7 @@ class Health(Payload, kw_only=True):
     components: Annotated[dict[Name, Component], Meta(max_length=256)]
     functions: dict[str, float] = field(default_factory=dict)
     alarms: list[OpenAlarm] = field(default_factory=list)
+    faults: list[OpenFault] = field(default_factory=list)
     next_flight: NextFlight | None = None
     outbox: Backlog | None = None
     compact: bool = False
@@ -214,12 +231,13 @@ class Flight(Payload, kw_only=True):
     motor_count: int
     skipped_motors: list[int] = field(default_factory=list)
     indicators: list[Indicator]
+    passed: list[str] = field(default_factory=list)
 
 
 class Record(Payload, kw_only=True):
     """A maintenance record. It is the evidence of an event whose kind is `service`."""
 
-    _sparse = ("pack", "mechanism", "value", "sd", "note", "history_from_ground")
+    _sparse = ("pack", "mechanism", "value", "sd", "test", "result", "note", "history_from_ground")
 
     action: Action
     part: str
@@ -228,8 +246,18 @@ class Record(Payload, kw_only=True):
     mechanism: str | None = None
     value: float | None = None
     sd: float | None = None
+    test: str | None = None
+    result: Literal["pass", "fail"] | None = None
     note: str | None = None
     history_from_ground: bool = False
+
+
+def parts_named(component: str) -> list[str]:
+    """An alarm on an arm concerns each of its parts."""
+    kind, _, motor = component.partition(".")
+    return (
+        [f"{part}.{motor}" for part in ("propeller", "rotor", "esc")] if kind == "propulsion" and motor else [component]
+    )
 
 
 Report = Health | Event | Flight

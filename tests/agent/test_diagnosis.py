@@ -22,10 +22,10 @@ def test_the_true_cause_comes_first(cause):
 
 def test_the_ranking_is_bayes_rule_over_the_line_failure_model():
     diagnoser = table_diagnoser(shipped_table())
-    matrix, priors = diagnoser.model.matrix, np.linspace(0.001, 0.01, 9)
+    matrix, priors = diagnoser.model.matrix, np.linspace(0.001, 0.01, 11)
     tests = {"command_high": "fail", "vibration_high": "pass", "spin_by_hand": "fail"}
     joint = {}
-    for present in product((0, 1), repeat=9):
+    for present in product((0, 1), repeat=11):
         chance = np.prod(np.where(present, priors, 1 - priors))
         for name, result in tests.items():
             test = matrix.tests.index(name)
@@ -48,7 +48,7 @@ def test_poor_telemetry_gives_ambiguity_and_wear_breaks_the_tie():
         [alarm] = [event for event in warnings(events) if event["component"] == "propulsion.2"]
         return alarm["diagnosis"]
 
-    new, old = diagnosis(0), diagnosis(500)
+    new, old = diagnosis(0), diagnosis(1200)
     assert new["ambiguous"]
     assert new["next_check"]
     assert (new["causes"][0]["part"], old["causes"][0]["part"]) == ("esc.2", "rotor.2")

@@ -95,14 +95,14 @@ def test_habitual_clipping_is_information():
 
 def test_a_fault_traced_to_one_arm_is_not_reported_again_or_learnt():
     pipeline = new_pipeline()
-    pipeline.alarms.raise_(Alarm("example", "propulsion.2", "warning", "Motor 2 is weak.", {}))
+    pipeline.alarms.raise_(Alarm("thrust_loss", "propulsion.2", "warning", "Motor 2 is weak.", {}))
     assert not shaking(outcome(pipeline, flight(lambda t: 5 if t < 30 else 25)))
     assert not pipeline.memory.baselines.get("frame")
 
 
 def test_an_earlier_flights_arm_alarm_does_not_hide_new_shaking():
     pipeline = new_pipeline()
-    pipeline.alarms.raise_(Alarm("example", "propulsion.2", "warning", "Motor 2 is weak.", {}))
+    pipeline.alarms.raise_(Alarm("thrust_loss", "propulsion.2", "warning", "Motor 2 is weak.", {}))
     outcome(pipeline, flight(5))
     result = outcome(pipeline, flight(lambda t: 5 if t < 30 else 25, start=100))
     assert [event["id"] for event in result["flight"][0]["events"]] == [alarm["id"] for alarm in shaking(result)] != []

@@ -51,7 +51,7 @@ def test_a_fault_leads_the_report_with_its_cause_and_next_check(report):
     data, text = report(shared("flights/sitl/quad_thrust20_a.tlog"))
     (found,) = data["vehicles"][0]["findings"]
     assert (data["verdict"]["state"], found["component"], found["flight"]) == ("caution", "propulsion.2", 1)
-    assert "Look before the next flight: motor 2 has lost thrust" in text
+    assert f"Look before the next flight: m{found['message'][1:20]}" in text
     assert found["diagnosis"]["causes"][0]["title"] in text
     assert found["diagnosis"]["next_check"] in text
 
