@@ -59,16 +59,23 @@ def _lines(update: TableUpdate, written: str | None) -> list[str]:
         lines.append("Too little data: the fleet has no flights yet.")
     if update.table is None:
         return [*lines, "No table was learnt, and nothing was written."]
-    check = update.validation
-    lines.append(
-        f"On {check['parts']} held-out parts the new table {'predicts' if update.better else 'does not predict'}"
-        f" clearly better: log-likelihood {check['gain']:+.2f} ± {check['gain_error']:.2f} a part."
-    )
+    if (check := update.validation)["gain"] is not None:
+        lines.append(
+            "On {vehicles} held-out vehicles with {parts} parts, the log-likelihood changes by"
+            " {gain:+.2f} ± {gain_error:.2f} a part.".format(**check)
+        )
+    lines.append(check["verdict"])
     return [*lines, f"Wrote {written}: table {update.table.digest}" if written else "Give -o to write the table."]
 
 
 def _report_lines(report: dict[str, Any]) -> list[str]:
-    counts = "{parts} parts: {failures} failed, {censored} censored; {measurements} measurements".format(**report)
-    scatter = "scatter {p50:.2f} ({p05:.2f} to {p95:.2f})".format(**report["scatter"])
+    counts = "{parts} parts on {vehicles} vehicles: {failures} failed, {censored} censored".format(**report)
+    parts, vehicles = (
+        "{p50:.2f} ({p05:.2f} to {p95:.2f})".format(**report[key]) for key in ("scatter", "vehicle_scatter")
+    )
     sampling = "R-hat {r_hat:.3f}, ESS {ess}".format(**report)
-    return [report["sentence"], f"  {counts}; {scatter}; {sampling}"]
+    return [
+        report["sentence"],
+        f"  {counts}; {report['measurements']} measurements",
+        f"  scatter {parts} between parts, {vehicles} between vehicles; {sampling}",
+    ]

@@ -1,8 +1,10 @@
 """The hierarchical model under `fit` and `learn`: its posterior, new units from it, and their place in a table.
 
-    population ~ prior        unit ~ Normal(mean, covariance)        the unit's data ~ likelihood(unit, effects)
+    population ~ prior
+    vehicle ~ Normal(mean, vehicle_scatter)    unit ~ Normal(vehicle, covariance)    data ~ likelihood(unit, effects)
 
-Each unit's own parameters are integrated out, so the sampler sees only the population's, however many units there are.
+Units and vehicles are integrated out, so the sampler sees only the population's parameters, however large the fleet is.
+On a test bench there are no vehicles: their scatter is zero, and each unit is independent.
 A source of data brings its likelihood and its prior, and nothing else.
 """
 
@@ -17,6 +19,8 @@ from scipy import special
 from edge_agent._table.records import Floats, Mechanism
 from precompute_server._learning.sampler import MAX_STEPS, MIN_ESS, Convergence, effective_count, quantile_rows, sample
 
+_GOLDEN = (5**0.5 - 1) / 2  # Its multiples cover the unit interval evenly, in any run of draws.
+
 
 class Populations(NamedTuple):
     """Possible populations, one for each draw."""
@@ -27,6 +31,8 @@ class Populations(NamedTuple):
     """[draw, parameter, parameter]: times its transpose, the covariance from unit to unit."""
     effects: Floats
     """[draw, effect]: what acts on all units alike, such as a sensor's offset."""
+    vehicle_scatter: Floats
+    """[draw]: the standard deviation from vehicle to vehicle of the first parameter, which its units share."""
 
     @property
     def scatter(self) -> Floats:
@@ -36,9 +42,15 @@ class Populations(NamedTuple):
     def take(self, draws: NDArray[np.intp] | NDArray[np.bool_]) -> "Populations":
         return Populations(*(field[draws] for field in self))
 
+    def on_new_vehicles(self) -> "Populations":
+        """Each narrowed to the units of one vehicle that has not been seen."""
+        mean = self.mean.copy()
+        mean[:, 0] += self.vehicle_scatter * special.ndtri((0.5 + _GOLDEN * np.arange(len(mean))) % 1)
+        return self._replace(mean=mean, vehicle_scatter=np.zeros(len(mean)))
+
 
 Likelihood = Callable[[Populations], Floats]
-"""[draw, unit]: the log-likelihood of each unit's data, given only the population that it came from."""
+"""[draw, sample]: the log-likelihood of each independent sample, a vehicle or a lone unit, given its population."""
 
 
 class Prior(Protocol):
@@ -73,7 +85,7 @@ class Posterior:
     prior: Prior
 
     def without(self, groups: Sequence[Sequence[int]]) -> list[tuple[Populations, Floats]]:
-        """For each group of units, the draws and their weights had that group not been seen.
+        """For each group of samples, the draws and their weights had that group not been seen.
 
         The draws are re-weighted, unless the group mattered so much that too few would count. Then it samples again.
         """
@@ -83,8 +95,11 @@ class Posterior:
     def _without(self, group: list[int], log_weights: Floats) -> tuple[Populations, Floats]:
         if effective_count(log_weights) / len(log_weights) * self.convergence.ess >= MIN_ESS / 4:
             return self.draws, special.softmax(log_weights)
-        draws = infer(lambda populations: np.delete(self.likelihood(populations), group, axis=1), self.prior).draws
+        draws = self.refitted_without(group).draws
         return draws, np.ones(len(draws.mean))
+
+    def refitted_without(self, group: list[int]) -> "Posterior":
+        return infer(lambda populations: np.delete(self.likelihood(populations), group, axis=1), self.prior)
 
 
 def infer(likelihood: Likelihood, prior: Prior, max_steps: int = MAX_STEPS) -> Posterior:
@@ -112,7 +127,7 @@ def new_units(draws: Populations, uniform: Floats, weights: Floats | None = None
 def write_draws(mechanism: Mechanism, units: NewUnits, speeds: Floats, source: str) -> Mechanism:
     """Give each trajectory the speed of one unit, which is that unit's first parameter, in place of its own `speeds`.
 
-    A speed is the log of how much faster than nominal a unit ages. The table keeps the population's apart from the
+    A speed is the log of how much faster than nominal a unit ages. The table keeps the vehicle's apart from the
     unit's departure from it, because a vehicle's parts share only the former.
     """
     log_rate = mechanism.log_rate + mechanism.exponent * (units.populations.mean[:, 0] - speeds)

@@ -1,7 +1,8 @@
 """Seeded MCMC that says whether it converged, and how probable the data were.
 
-A Student's t is fitted to the posterior by tempered importance sampling, and separate Metropolis chains take their
-proposals from it. So a whole run is evaluated in a few calls, and the mean of the importance weights is the evidence.
+Each chain starts somewhere else, fits a Student's t of its own to the posterior by tempered importance sampling, and
+takes its Metropolis proposals from that. Chains learn nothing from each other, so those that settle on different modes
+disagree. A whole run is evaluated in a few calls, and the mean of the importance weights is the evidence.
 The chains judge convergence. The draws weigh every proposal, rejected ones too, which is more exact than their states.
 """
 
@@ -15,11 +16,11 @@ from scipy import optimize, special, stats
 
 from edge_agent._table.records import Floats
 
-CHAINS = 8
+CHAINS = 4
 MAX_R_HAT = 1.02
 MIN_ESS = 400.0
-MAX_STEPS = 8192
-_FIRST_STEPS = 256
+MAX_STEPS = 16384
+_FIRST_STEPS = 512
 _WARM_UP = 1 / 8
 _DRAWS = 8192
 _BATCH = 2048
@@ -105,23 +106,40 @@ def sample(
 ) -> Sample:
     """`log_density` takes many rows at once. `centre` and `spread` say roughly where each coordinate may lie.
 
-    The run doubles, with a better proposal each time, until it has converged or reached `max_steps`.
+    The run doubles, with better proposals each time, until it has converged or reached `max_steps`.
     """
     chance = np.random.default_rng(0)
-    proposal, steps, temperings = Student(centre, np.diag(spread**2)), min(_FIRST_STEPS, max_steps), 0
+    # In each coordinate the starts lie evenly from one spread below the centre to one above.
+    starts = centre + spread * chance.permuted(np.tile(np.linspace(-1, 1, CHAINS), (len(centre), 1)), axis=1).T
+    proposals = [Student(start, np.diag(spread**2)) for start in starts]
+    steps, temperings = min(_FIRST_STEPS, max_steps), 0
     while True:
-        points = proposal.placed(chance.permutation(_offsets(len(centre), steps * CHAINS, chance)))
-        logs = np.concatenate([log_density(points[at : at + _BATCH]) for at in range(0, len(points), _BATCH)])
-        logs = np.maximum(logs - proposal.log_density(points), -1e300)
-        power = _tempering(logs)
-        weights, temperings = special.softmax(power * logs), temperings + (power < 1)
-        if power == 1 or temperings >= _MOST_TEMPERINGS:
-            convergence = diagnose(points[_metropolis(logs.reshape(steps, CHAINS), chance)[int(steps * _WARM_UP) :]])
+        points, logs = _propose(log_density, proposals, steps, chance)
+        powers = [_tempering(chain) for chain in logs.T]
+        temperings += min(powers) < 1
+        if min(powers) == 1 or temperings >= _MOST_TEMPERINGS:
+            flat = points.reshape(logs.size, -1)
+            convergence = diagnose(flat[_metropolis(logs, chance)[int(steps * _WARM_UP) :]])
             if convergence.reached or steps >= max_steps:
-                picks = quantile_rows(points[:, 0], (np.arange(_DRAWS) + 0.5) / _DRAWS, special.softmax(logs))
-                return Sample(points[picks], float(special.logsumexp(logs, b=1 / len(logs))), convergence)
+                picks = quantile_rows(flat[:, 0], (np.arange(_DRAWS) + 0.5) / _DRAWS, special.softmax(logs.ravel()))
+                return Sample(flat[picks], float(special.logsumexp(logs, b=1 / logs.size)), convergence)
             steps = min(2 * steps, max_steps)
-        proposal = proposal.refitted(points, weights)
+        proposals = [
+            proposal.refitted(points[:, chain], special.softmax(powers[chain] * logs[:, chain]))
+            for chain, proposal in enumerate(proposals)
+        ]
+
+
+def _propose(
+    log_density: Callable[[Floats], Floats], proposals: list[Student], steps: int, chance: np.random.Generator
+) -> tuple[Floats, Floats]:
+    """Points at [step, chain, coordinate], and the logs of their importance weights."""
+    size = len(proposals[0].centre)
+    points = np.stack([own.placed(chance.permutation(_offsets(size, steps, chance))) for own in proposals], axis=1)
+    flat = points.reshape(-1, size)
+    logs = np.concatenate([log_density(flat[at : at + _BATCH]) for at in range(0, len(flat), _BATCH)])
+    proposed = np.column_stack([own.log_density(points[:, chain]) for chain, own in enumerate(proposals)])
+    return points, np.maximum(logs.reshape(steps, -1) - proposed, -1e300)
 
 
 def quantile_rows(values: Floats, shares: Floats, weights: Floats | None = None) -> NDArray[np.intp]:

@@ -20,6 +20,7 @@ _RATINGS = {"vibration_limit": 30.0, "pack_full_v": 16.8, "pack_rated_a": 60.0, 
 _TYPICAL_READING = {"resistance_ohm": 0.02, "vibration": 9.0}
 _WEATHER_MEMORY = 0.85
 _CLIMATE_SHARE = 0.7  # Of a factor's variance, the share that lies between vehicles; the rest is between segments.
+_SETUP_STEP = 0.3  # The standard deviation of the log of what a change of set-up does to an indicator.
 _FIRST_FLIGHT_S = 1.7e9
 
 
@@ -58,6 +59,8 @@ class Habits:
     """The chance that a signal or an indicator is not reported."""
     pack_ids: bool = True
     indicators: bool = True
+    setup_changes: float = 0.0
+    """The chance before each flight of an unrecorded change, such as a payload, that moves every indicator's zero."""
     usual: Levels | None = None
     """The signals and ratings of every flight. None draws them from the table's expected ranges."""
 
@@ -140,6 +143,9 @@ class AgeingVehicle:
     def fly(self) -> Sortie:
         before = self._fit_pack() if self._flights == 0 and BATTERY in self._parts else []
         self._flights += 1
+        if self._habits.setup_changes and self._random.random() < self._habits.setup_changes:
+            for wear in (wear for part in self._parts.values() for wear in part):
+                wear.zero *= math.exp(_SETUP_STEP * self._random.normal())
         pack, flight, broken = self._pack, list[Entry](), list[str]()
         for _ in range(self._habits.segments):
             stress = self._stress(math.sqrt(1 - _CLIMATE_SHARE))

@@ -37,8 +37,22 @@ def test_it_learns_from_the_store_and_prints_its_checks(tmp_path, command, capsy
         keep(tmp_path, *messages(vehicle, sorties))
     assert main(command) == 0
     printed = capsys.readouterr().out
-    for words in ("the parameters are wrong", "R-hat 1.0", "ESS", load(tmp_path / "new").digest):
+    for words in (
+        "the parameters are wrong",
+        "R-hat 1.0",
+        "ESS",
+        "On 4 held-out vehicles",
+        "clearly better",
+        load(tmp_path / "new").digest,
+    ):
         assert words in printed
+
+
+def test_it_says_why_one_vehicle_proposes_no_table(tmp_path, command, capsys):
+    for vehicle, sorties in age_fleet(table_from(MODEL), 1, 60, Truth(rate=2), Habits(flight_hours=40)).items():
+        keep(tmp_path, *messages(vehicle, sorties))
+    assert main(command) == 0
+    assert "No table is proposed: it takes 3 vehicles" in capsys.readouterr().out
 
 
 def test_an_empty_store_writes_nothing(tmp_path, command, capsys):

@@ -12,7 +12,7 @@ from firmware_bridge._errors import InputError
 from precompute_server._fleet.history import History, LogbookRecord
 from precompute_server._learning.fleet.likelihood import OFFSET, SPEED_STEP, SPEEDS, NominalWear
 from precompute_server._learning.fleet.lives import lives_by_component
-from precompute_server._learning.fleet.marginal import LifeLikelihood
+from precompute_server._learning.fleet.marginal import VehicleLikelihood
 from precompute_server._learning.fleet.prior import TablePrior
 from precompute_server._learning.fleet.update import learn
 from precompute_server._learning.population import infer
@@ -85,13 +85,17 @@ def test_nothing_is_invented(seed):
     update = update_for("nothing_wrong", seed)
     assert update.reports[0]["most_probable"] == "nothing_wrong"
     assert len(update.table.mechanisms[0].terms) == 1
+    assert not update.better
 
 
 @pytest.mark.parametrize("scatter", [0.1, 0.5])
 def test_scatter_is_told_from_doubt_about_the_population(scatter):
-    (mechanism,) = learn(fleet(Truth(scatter=scatter), flights=70), table_from(MODEL)).table.mechanisms
+    update = learn(fleet(Truth(scatter=scatter), flights=70), table_from(MODEL))
+    (mechanism,), rate = update.table.mechanisms, update.reports[0]["rate_multiplier"]
     assert mechanism.scatter.std() == pytest.approx(scatter, rel=0.35)
-    assert (mechanism.log_rate / mechanism.exponent).std() < scatter / 3
+    assert np.log(rate["p95"] / rate["p05"]) / 3.29 < scatter / 3
+    # What parts share also holds a new vehicle's own speed, which eight vehicles cannot show to be nil.
+    assert (mechanism.log_rate / mechanism.exponent).std() < 0.7 * scatter
 
 
 def test_censored_lives_with_gaps_and_no_measurements_give_the_rate():
@@ -128,22 +132,36 @@ def test_the_frame_case_reports_both_explanations():
 @pytest.mark.parametrize("effect", ["", OFFSET])
 def test_the_posterior_and_the_evidence_match_quadrature(effect):
     table = table_from(MODEL)
-    lives = lives_by_component(fleet(Truth(rate=1.5, offset=0.03), vehicles=2, flights=30), table)["rotor"]
+    histories = fleet(Truth(rate=1.5, offset=0.03, vehicle_scatter=0.3), vehicles=3, flights=30)
+    lives = lives_by_component(histories, table)["rotor"]
     wear = NominalWear(table.mechanisms[0], {factor.name: factor for factor in table.factors}, lives)
     prior = TablePrior(wear, effect)
-    posterior = infer(LifeLikelihood(wear, np.full(len(lives), 1e-5), effect), prior)
+    posterior = infer(VehicleLikelihood(wear, np.full(len(lives), 1e-5), effect), prior)
 
-    axes = [np.linspace(-0.5, 1.5, 60), np.linspace(-3.5, 0.3, 40), np.linspace(-0.02, 0.08, 41)][: 2 + bool(effect)]
+    log_scatters = np.linspace(-3.62, 0.34, 30)
+    axes = [np.linspace(-1.2, 2, 50), log_scatters, log_scatters, np.linspace(-0.02, 0.08, 21)][: 3 + bool(effect)]
     points = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, len(axes))
-    speeds = stats.norm.pdf(SPEEDS[:, None, None], axes[0][:, None], np.exp(axes[1])).reshape(len(SPEEDS), -1)
-    exact = wear.speed_table(effect, axes[2] if effect else None)
+    parts = stats.norm.pdf(SPEEDS[:, None], SPEEDS, np.exp(log_scatters)[:, None, None]) * SPEED_STEP
+    vehicles = stats.norm.pdf(SPEEDS, axes[0][:, None, None], np.exp(log_scatters)[:, None]) * SPEED_STEP
+    exact = wear.speed_table(effect, axes[3] if effect else None)
     failed = np.array([[life.failed] for life in lives])
-    chances = np.where(failed, exact.broke + 1e-5 * exact.survived, exact.survived) @ speeds * SPEED_STEP
-    logs = (np.log(chances + 1e-300) + exact.scale[..., None]).sum(axis=1).T.ravel() + prior.at(points)[1]
+    chances = np.where(failed, exact.broke + 1e-5 * exact.survived, exact.survived) @ parts[:, None]
+    logs = exact.scale.sum(axis=1)
+    for history in histories:
+        together = chances[:, :, [life.vehicle == history.vehicle for life in lives]].prod(axis=2)
+        logs = logs + np.log(np.einsum("sev,mtv->mste", together, vehicles, optimize=True) + 1e-300)
+    logs = logs.ravel() + prior.at(points)[1]
     weights, cell = special.softmax(logs), np.prod([axis[1] - axis[0] for axis in axes])
     mean, sd = weights @ points, np.sqrt(np.diag(np.cov(points.T, aweights=weights)))
 
-    draws = np.hstack([posterior.draws.mean, np.log(posterior.draws.scatter), posterior.draws.effects])
+    draws = np.column_stack(
+        [
+            posterior.draws.mean,
+            np.log(posterior.draws.scatter),
+            np.log(posterior.draws.vehicle_scatter),
+            posterior.draws.effects,
+        ]
+    )
     assert (draws.mean(axis=0) - mean) / sd == pytest.approx(0, abs=0.12)
     assert draws.std(axis=0) == pytest.approx(sd, rel=0.1)
     assert posterior.log_evidence == pytest.approx(special.logsumexp(logs, b=cell), abs=0.12)

@@ -39,4 +39,4 @@ class VaguePrior:
         logs = log_diagonal @ np.arange(size + 1, 1, -1) - _PRIOR_UNITS / 2 * np.sum(factor**2, axis=(1, 2))
         logs = np.where(abs(log_diagonal).max(axis=1) < _FARTHEST, logs + np.linalg.slogdet(error)[1], -np.inf)
         mean = self._middle + (self._axes @ error @ shift[..., None])[..., 0]
-        return Populations(mean, self._axes @ root, np.empty((len(points), 0))), logs
+        return Populations(mean, self._axes @ root, np.empty((len(points), 0)), np.zeros(len(points))), logs

@@ -8,7 +8,7 @@ from scipy import special
 
 from edge_agent._table.records import Floats
 from precompute_server._learning.fleet.likelihood import OFFSET, SPEEDS, NominalWear
-from precompute_server._learning.fleet.marginal import LifeLikelihood, speed_shares
+from precompute_server._learning.fleet.marginal import VehicleLikelihood, speed_shares
 from precompute_server._learning.fleet.prior import TablePrior
 from precompute_server._learning.population import Populations, infer
 
@@ -20,18 +20,27 @@ _ROUNDS = 3
 _LEAST_COVERAGE = 0.2
 _FEWEST_BLAMED = 3.0
 _WORTH_MIXING = 0.1
+FEW_VEHICLES = 2  # So many may be odd for reasons of their own, and happen to share a climate or a gauge.
+_SAME_SIGN = 0.9  # How sure the other vehicles must be of an effect's direction.
+_LEAST_INFORMATION = 0.25  # In nats. Data that say less than this about the rate cannot say what it depends on.
 
 
 class Hypothesis:
     """One mechanism's population, learnt on the assumption of this effect: nothing, OFFSET or a missing factor."""
 
     def __init__(self, wear: NominalWear, rivals: Floats, effect: str, max_steps: int) -> None:
-        likelihood, prior = LifeLikelihood(wear, rivals, effect), TablePrior(wear, effect)
-        posterior = infer(likelihood, prior, max_steps)
+        likelihood, prior = VehicleLikelihood(wear, rivals, effect), TablePrior(wear, effect)
+        self.posterior = posterior = infer(likelihood, prior, max_steps)
         self.draws, self.convergence = posterior.draws, posterior.convergence
         self.log_evidence = prior.log_evidence(posterior)
         self.information = prior.information(posterior)
         self.hazards = likelihood.hazards(posterior.draws)
+
+    def fits(self) -> Floats:
+        """The mean log-likelihood of each vehicle."""
+        return np.asarray(
+            self.posterior.likelihood(self.draws.take(np.arange(0, len(self.draws.mean), 8))).mean(axis=0)
+        )
 
 
 class Assessment(NamedTuple):
@@ -43,11 +52,19 @@ class Assessment(NamedTuple):
     explanations: dict[str, float]
     blamed: float
     """The expected number of the failures that were this mechanism's."""
+    unproven: frozenset[str]
+    """Effects that are possible, but that a few vehicles which differ for other reasons could mimic."""
+
+    def finds_fault(self) -> bool:
+        """Whether the table is more likely wrong than right, leaving aside what is unproven."""
+        return 2 * self.explanations["nothing_wrong"] < sum(self._allowed().values())
+
+    def _allowed(self) -> dict[str, float]:
+        return {effect: chance for effect, chance in self.chances.items() if effect not in self.unproven}
 
     def mix(self) -> dict[str, float]:
-        """The effects that are probable enough to go into a table."""
-        least = min(_WORTH_MIXING, max(self.chances.values()))
-        kept = {effect: chance for effect, chance in self.chances.items() if chance >= least}
+        """The effects that may go into a table. Without any, the scatter between vehicles takes up what they did."""
+        kept = {effect: chance for effect, chance in self._allowed().items() if chance >= _WORTH_MIXING} or {"": 1.0}
         return {effect: chance / sum(kept.values()) for effect, chance in kept.items()}
 
     def pooled(self) -> Populations:
@@ -63,7 +80,7 @@ class Assessment(NamedTuple):
 def explain(
     wears: list[NominalWear], max_steps: int, only: Mapping[str, Mapping[str, float]] | None = None
 ) -> list[Assessment]:
-    """`only` restricts the effects that are tried, by mechanism.
+    """`only` restricts the effects that are tried, by mechanism, to some that are already proven.
 
     A failure's likelihood is the product of all survivals times the sum of all hazards. Each mechanism is fitted in
     turn against the hazards of the others, the likeliest culprit first, as in expectation propagation.
@@ -85,12 +102,16 @@ def explain(
         wear, others = wears[index], rivals(index)
         plain = Hypothesis(wear, others, "", max_steps)
         blamed = float((plain.hazards / (plain.hazards + others)).sum())
-        effects = [e for e in _candidates(wear, blamed) if only is None or e in only[wear.mechanism.name]]
+        effects = [e for e in _candidates(wear, plain, blamed) if only is None or e in only[wear.mechanism.name]]
         hypotheses = {"": plain} | {effect: Hypothesis(wear, others, effect, max_steps) for effect in effects}
         chances, explanations = _weigh(hypotheses)
         hazards[index] = sum(chance * hypotheses[e].hazards for e, chance in chances.items())
         blamed = float((hazards[index] / (hazards[index] + others)).sum())
-        assessments[index] = Assessment(wear, hypotheses, chances, explanations, blamed)
+        probable = [effect for effect in effects if only is None and chances[effect] >= _WORTH_MIXING]
+        unproven = frozenset(
+            effect for effect in probable if chances[""] > 0.5 or not _is_widespread(hypotheses[effect], plain)
+        )
+        assessments[index] = Assessment(wear, hypotheses, chances, explanations, blamed, unproven)
     return [assessments[index] for index in range(len(wears))]
 
 
@@ -111,11 +132,24 @@ def table_chances(wear: NominalWear) -> tuple[Floats, Floats, Floats]:
     return speed_table.survived[0] @ shares, speed_table.broke[0] @ shares, scale
 
 
-def _candidates(wear: NominalWear, blamed: float) -> list[str]:
+def _is_widespread(effect: Hypothesis, plain: Hypothesis) -> bool:
+    """Whether the fleet still shows the effect without the few vehicles that speak for it most."""
+    support = effect.fits() - plain.fits()
+    if len(support) <= FEW_VEHICLES:
+        return False
+    keenest = np.argsort(support)[-FEW_VEHICLES:].tolist()
+    others = effect.posterior.refitted_without(keenest)
+    agreement = np.mean(others.draws.effects * np.median(effect.draws.effects) > 0)
+    return bool(others.convergence.reached and agreement >= _SAME_SIGN)
+
+
+def _candidates(wear: NominalWear, plain: Hypothesis, blamed: float) -> list[str]:
     readings = [item for item in wear.readings if item]
     if not readings and blamed < _FEWEST_BLAMED:
         return []
     effects = [OFFSET] if any(item.inspected.any() for item in readings) else []
+    if plain.information < _LEAST_INFORMATION and blamed < _FEWEST_BLAMED:
+        return effects
     used = {term.factor for term in wear.mechanism.terms}
     for name, factor in wear.factors.items():
         coverage = wear.hours[np.isfinite(wear.stress(name)[0])].sum() / wear.hours.sum()

@@ -14,7 +14,7 @@ from precompute_server._learning.fleet.lives import Life
 from precompute_server._learning.fleet.measurements import MeasurementBlocks, summarise
 
 SPEED_STEP = 0.025
-SPEEDS = np.arange(-140, 201) * SPEED_STEP  # From 33 times slower to 150 times faster.
+SPEEDS: Floats = np.arange(-140.0, 201.0) * SPEED_STEP  # From 33 times slower to 150 times faster.
 OFFSET = "sensor offset"
 _THRESHOLD_BLUR = 0.03  # In log life. It covers a failure that is recorded late, and the step between speeds.
 _RECENT_SHARE = 0.1
@@ -45,6 +45,7 @@ class NominalWear:
         readings: list[MeasurementBlocks | None] | None = None,
     ) -> None:
         self.mechanism, self.factors, self.lives = mechanism, factors, lives
+        self.vehicles, self.vehicle_of = np.unique([life.vehicle for life in lives], return_inverse=True)
         self.exponent = float(np.median(mechanism.exponent))
         self._start = np.median(mechanism.start, keepdims=True)
         self._sign = 1.0 if mechanism.rising else -1.0

@@ -1,6 +1,7 @@
 """Cut fleet history into the lives of single parts."""
 
 import math
+from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -33,6 +34,8 @@ class Life(NamedTuple):
     """By factor, [mean or spread, segment]. NaN where it was not measured."""
     readings: list[Reading]
     failed: bool
+    vehicle: str
+    """A pack counts with the vehicle that has the most records of it."""
 
 
 @dataclass
@@ -54,15 +57,18 @@ def lives_by_component(histories: list[History], table: Table) -> dict[str, list
             if component.name != BATTERY
             for motor in (motor_numbers(history.motor_count, history.skipped_motors) if component.per_motor else [None])
         }
-        for component, life in _split(list(history.entries()), parts, table):
+        for component, life in _split(list(history.entries()), parts, table, history.vehicle):
             lives[component].append(life)
     for records in pack_lives(histories).values() if BATTERY in lives else ():
         entries = [entry for record in records for entry in record.entries]
-        lives[BATTERY] += [life for _, life in _split(entries, {BATTERY: (BATTERY, None)}, table)]
+        for vehicle, _ in Counter(record.vehicle for record in records).most_common(1):
+            lives[BATTERY] += [life for _, life in _split(entries, {BATTERY: (BATTERY, None)}, table, vehicle)]
     return lives
 
 
-def _split(entries: list[Entry], parts: dict[str, tuple[str, int | None]], table: Table) -> Iterator[tuple[str, Life]]:
+def _split(
+    entries: list[Entry], parts: dict[str, tuple[str, int | None]], table: Table, vehicle: str
+) -> Iterator[tuple[str, Life]]:
     segments: list[Segment] = []
     clock = [0.0]
     spans = {part: [_Open(0)] for part in parts}
@@ -105,7 +111,8 @@ def _split(entries: list[Entry], parts: dict[str, tuple[str, int | None]], table
             flown = slice(span.first, span.last)
             if len(hours[flown]):
                 stress = {name: np.hstack([unknown, values[:, flown]]) for name, values in stresses[motor].items()}
-                yield component, Life(np.append(span.came_with, hours[flown]), stress, span.readings, span.failed)
+                flown_hours = np.append(span.came_with, hours[flown])
+                yield component, Life(flown_hours, stress, span.readings, span.failed, vehicle)
 
 
 def _read(factor: Factor, motor: int | None, columns: dict[str, Floats], count: int) -> Floats:

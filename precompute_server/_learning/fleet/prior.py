@@ -18,15 +18,17 @@ _AS_TABLED = 0.08  # A life within about 15 % of the table's, two of these, is n
 _LEAST_SCATTER = 0.04
 _OFFSET_SPANS = 0.4
 _SLOPE_SD = 0.4  # A factor worth naming changes life by tens of percent per standard deviation.
+# Assumed, of the log: the scatter between vehicles is 0.15, and nine times in ten between 0.03 and 0.66.
+_VEHICLE_SCATTER = Normal(mu=math.log(0.15), sigma=0.9)
 _BINS = 20
 
 
 class TablePrior:
-    """The coordinates are the mean speed, the log of the scatter, and the effect if there is one."""
+    """The coordinates are the mean speed, the logs of the scatters of parts and of vehicles, and any effect."""
 
     def __init__(self, wear: NominalWear, effect: str = "") -> None:
         stated = float(wear.draw_speeds().std())
-        doubt = max(stated, _AS_TABLED)
+        self._doubt = doubt = max(stated, _AS_TABLED)
         # A table that claims to know its rate exactly is held to that.
         tolerance = min(max(stated / 4, SPEED_STEP), _AS_TABLED)
         scatter = math.log(max(float(wear.mechanism.scatter.std()), _LEAST_SCATTER))
@@ -37,28 +39,32 @@ class TablePrior:
         any_mean = Mixture([Normal(mu=0, sigma=max(doubt, 0.7)), Normal(mu=0, sigma=1.5)], weights=[0.8, 0.2])
         self._right = Normal(mu=0, sigma=tolerance), Normal(mu=scatter, sigma=0.2)
         self._wrong = any_mean, any_scatter
-        sd, size = _OFFSET_SPANS * span(wear.mechanism) if effect == OFFSET else _SLOPE_SD, 3 if effect else 2
-        self._marginals = [self._mean, self._scatter, Normal(mu=0, sigma=sd)][:size]
-        self._ranges = np.array([MEAN_RANGE, _LOG_SCATTER_RANGE, (-_EFFECT_RANGE * sd, _EFFECT_RANGE * sd)][:size]).T
-        self.centre = np.array([0, np.clip(scatter, *_LOG_SCATTER_RANGE), 0][:size])
-        self.spread = np.array([1, 0.8, sd][:size])
+        sd, size = _OFFSET_SPANS * span(wear.mechanism) if effect == OFFSET else _SLOPE_SD, 4 if effect else 3
+        self._marginals = [self._mean, self._scatter, _VEHICLE_SCATTER, Normal(mu=0, sigma=sd)][:size]
+        effect_range = (-_EFFECT_RANGE * sd, _EFFECT_RANGE * sd)
+        self._ranges = np.array([MEAN_RANGE, _LOG_SCATTER_RANGE, _LOG_SCATTER_RANGE, effect_range][:size]).T
+        self.centre = np.array([0, np.clip(scatter, *_LOG_SCATTER_RANGE), _VEHICLE_SCATTER.mean(), 0][:size])
+        self.spread = np.array([1, 0.8, 0.8, sd][:size])
 
     def at(self, points: Floats) -> tuple[Populations, Floats]:
         inside = np.clip(points, *self._ranges)
         logs = np.log([prior.pdf(column) for prior, column in zip(self._marginals, inside.T, strict=True)])
-        populations = Populations(inside[:, :1], np.exp(inside[:, 1:2, None]), inside[:, 2:])
+        populations = Populations(inside[:, :1], np.exp(inside[:, 1:2, None]), inside[:, 3:], np.exp(inside[:, 2]))
         return populations, np.where((inside == points).all(axis=1), logs.sum(axis=0), -np.inf)
 
     def log_evidence(self, posterior: Posterior) -> Floats:
-        """If the table's parameters are right, and if its rate or its scatter is wrong.
+        """If the table's parameters are right, and if its rate or a scatter is wrong.
 
+        A table is right about vehicles if they differ by no more than its doubt, which is all that their parts share.
         These are other priors for the same likelihood, so each is the posterior's mean of a ratio of priors.
         """
         means, scatters = posterior.draws.mean[:, 0], np.log(posterior.draws.scatter[:, 0])
         right_mean, wrong_mean = (prior[0].pdf(means) for prior in (self._right, self._wrong))
         right_scatter, wrong_scatter = (prior[1].pdf(scatters) for prior in (self._right, self._wrong))
         mean, scatter = self._mean.pdf(means), self._scatter.pdf(scatters)
-        either = np.array([right_mean * right_scatter, 0.8 * wrong_mean * scatter + 0.2 * right_mean * wrong_scatter])
+        covered = (posterior.draws.vehicle_scatter <= self._doubt) / _VEHICLE_SCATTER.cdf(math.log(self._doubt))
+        right = right_mean * right_scatter * covered
+        either = np.array([right, 0.8 * wrong_mean * scatter + 0.2 * right_mean * wrong_scatter])
         return np.asarray(posterior.log_evidence + np.log((either / (mean * scatter)).mean(axis=1) + 1e-300))
 
     def information(self, posterior: Posterior) -> float:

@@ -12,11 +12,11 @@ from precompute_server._learning.population import new_units, write_draws
 
 
 def redrawn(assessment: Assessment) -> Mechanism:
-    """Each trajectory keeps its rank, and with it its dependence on whatever it shares with other mechanisms."""
+    """Each trajectory is a part on a new vehicle. It keeps its rank, and so what it shares with other mechanisms."""
     wear, mechanism = assessment.wear, assessment.wear.mechanism
     speeds = wear.draw_speeds()
     ranks = np.column_stack([_ranks(speeds, "speed"), _ranks(mechanism.scatter, "scatter")])
-    units = new_units(assessment.pooled(), ranks)
+    units = new_units(assessment.pooled().on_new_vehicles(), ranks)
     effects = dict(zip(assessment.mix(), units.populations.effects.T, strict=True))
     offset = float(np.mean(effects.pop(OFFSET, 0.0)))
     terms = [_term(wear, factor, slopes * mechanism.exponent) for factor, slopes in effects.items() if factor]

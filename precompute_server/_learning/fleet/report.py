@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 
 from edge_agent._table.records import Floats
-from precompute_server._learning.fleet.explanations import Assessment
+from precompute_server._learning.fleet.explanations import FEW_VEHICLES, Assessment
 from precompute_server._learning.fleet.likelihood import OFFSET, SPEEDS, NominalWear
 from precompute_server._learning.fleet.prior import MEAN_RANGE
 
-FEWEST_PARTS = 3
+_FEWEST_PARTS = 3
 _LEAST_INFORMATION = 0.5  # In nats: about what halving the doubt, or moving by one standard deviation, gives.
 _LEAST_LIVES_USED = 0.5
 _FEWEST_FAILURES = 2.5
@@ -37,6 +37,7 @@ def describe(assessment: Assessment) -> dict[str, Any]:
     report: dict[str, Any] = {
         "mechanism": f"{mechanism.component}.{mechanism.name}",
         "parts": len(wear.lives),
+        "vehicles": len(wear.vehicles),
         "failures": failures,
         "failures_blamed": round(assessment.blamed, 1),
         "censored": len(wear.lives) - failures,
@@ -49,6 +50,8 @@ def describe(assessment: Assessment) -> dict[str, Any]:
         "offset": _interval(effects[OFFSET]) if OFFSET in assessment.chances else None,
         "rate_multiplier": _interval(np.exp(pool.mean)),
         "scatter": _interval(pool.scatter),
+        "vehicle_scatter": _interval(pool.vehicle_scatter),
+        "unproven": sorted(assessment.unproven),
         "chi_square": _chi_squares(wear),
         "informed": _is_informed(assessment),
         "r_hat": round(max(check.r_hat for check in checks), 4),
@@ -57,7 +60,7 @@ def describe(assessment: Assessment) -> dict[str, Any]:
     }
     obstacle = _obstacle(report)
     report["shipped"] = not obstacle
-    report["sentence"] = f"{report['mechanism']}: {_account(report)}{obstacle}".strip()
+    report["sentence"] = f"{report['mechanism']}: {_account(report)}{obstacle or _omissions(report)}".strip()
     return report
 
 
@@ -89,13 +92,22 @@ def _chi_squares(wear: NominalWear) -> dict[str, float] | None:
 def _obstacle(report: dict[str, Any]) -> str:
     if not report["informed"]:
         return "Too little data to change the table."
-    if report["parts"] < FEWEST_PARTS:
-        return f"Too few parts to speak for the fleet; it takes {FEWEST_PARTS}."
+    if report["parts"] < _FEWEST_PARTS:
+        return f"Too few parts to speak for the fleet; it takes {_FEWEST_PARTS}."
     if not report["converged"]:
         return "The fit did not converge, so the table is unchanged."
+    if OFFSET in report["unproven"] and report["most_probable"] == "sensor_offset":
+        return f"The offset rests on {FEW_VEHICLES} vehicles or fewer, so the table is unchanged; check their gauges."
     if not MEAN_RANGE[0] + _EDGE < np.log(report["rate_multiplier"]["p50"]) < MEAN_RANGE[1] - _EDGE:
         return "That is the edge of what can be learnt; check the records, or correct the model's life."
     return ""
+
+
+def _omissions(report: dict[str, Any]) -> str:
+    if not report["unproven"]:
+        return ""
+    names = " and ".join(report["unproven"])
+    return f"The table leaves out {names}: a few vehicles that differ for other reasons could look the same."
 
 
 def _account(report: dict[str, Any]) -> str:

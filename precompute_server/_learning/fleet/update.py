@@ -1,4 +1,4 @@
-"""Learn a table from fleet history, and check it on parts that it has not seen."""
+"""Learn a table from fleet history, and check it on vehicles that it has not seen."""
 
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -15,12 +15,12 @@ from precompute_server._learning.fleet.explanations import Assessment, accident_
 from precompute_server._learning.fleet.likelihood import NominalWear
 from precompute_server._learning.fleet.lives import Life, lives_by_component
 from precompute_server._learning.fleet.redraw import redrawn
-from precompute_server._learning.fleet.report import FEWEST_PARTS, describe
+from precompute_server._learning.fleet.report import describe
+from precompute_server._learning.fleet.validation import compare, objection
 from precompute_server._learning.sampler import MAX_STEPS
 from precompute_server._parallel import Mapper
 
 _FOLDS = 3
-_STANDARD_ERRORS = 1.645  # One-sided, 95 %.
 
 
 @dataclass(frozen=True)
@@ -29,7 +29,8 @@ class TableUpdate:
     table: Table | None
     """None if nothing may be shipped."""
     validation: dict[str, Any]
-    """The mean log-likelihood of `parts` held-out parts under the `new` and the `incumbent` table."""
+    """The mean log-likelihood of a part of a held-out vehicle under the `new` and the `incumbent` table, and the
+    `verdict` in words."""
     better: bool
 
 
@@ -51,7 +52,9 @@ class _Result(NamedTuple):
     reports: list[dict[str, Any]]
     learnt: dict[str, Mechanism]
     scores: Floats
-    """[new or incumbent, life]."""
+    """[new or incumbent, life], of all lives or of none."""
+    needed: bool
+    """The prior was found wrong, or the table in use is another and may be."""
 
 
 def learn(
@@ -75,14 +78,18 @@ def learn(
     results: list[_Result] = list(mapper(_run, jobs))
     reports = [report for result in results for report in result.reports]
     learnt = {(m.component, m.name): m for result in results for m in result.learnt.values()}
-    validation = _compare(np.hstack([np.empty((2, 0)), *(result.scores for result in results)]))
+    scored = [life.vehicle for job, r in zip(jobs, results, strict=True) if r.scores.size for life in job.lives]
+    validation = compare(np.hstack([np.empty((2, 0)), *(result.scores for result in results)]), scored)
+    against = objection(validation, any(r.needed for r in results)) if learnt else "no mechanism could be learnt"
+    validation["verdict"] = (
+        f"No table is proposed: {against}." if against else "The new table is clearly better than the one in use."
+    )
     if not learnt:
         return TableUpdate(reports, None, validation, False)
     mechanisms = tuple(learnt.get((m.component, m.name), m) for m in prior.mechanisms)
     notes = {**prior.notes, "learning": {"prior": prior.digest, "findings": reports}}
     table = from_bytes(to_bytes(replace(prior, mechanisms=mechanisms, notes=notes)), "the learnt table")
-    better = validation["parts"] >= FEWEST_PARTS and validation["gain"] > _STANDARD_ERRORS * validation["gain_error"]
-    return TableUpdate(reports, table, validation, better)
+    return TableUpdate(reports, table, validation, not against)
 
 
 def _model(table: Table, prior: Table, component: str) -> _Model:
@@ -105,15 +112,15 @@ def _learn_component(job: _Job) -> _Result:
     assessments = explain(wears, job.max_steps)
     reports = [describe(assessment) for assessment in assessments]
     learnt = {a.wear.mechanism.name: redrawn(a) for a, r in zip(assessments, reports, strict=True) if r["shipped"]}
-    differs = learnt or any(mechanism.learnt for mechanism in job.incumbent.mechanisms)
-    scores = (
-        _cross_validate(job, assessments, set(learnt)) if differs and len(job.lives) >= _FOLDS else np.empty((2, 0))
-    )
-    return _Result(reports, learnt, scores)
+    relearnt = any(mechanism.learnt for mechanism in job.incumbent.mechanisms)
+    needed = relearnt or any(a.finds_fault() for a in assessments if a.wear.mechanism.name in learnt)
+    comparable = (learnt or relearnt) and len(wears[0].vehicles) > 1
+    scores = _cross_validate(job, assessments, set(learnt)) if comparable else np.empty((2, 0))
+    return _Result(reports, learnt, scores, needed)
 
 
 def _cross_validate(job: _Job, assessments: list[Assessment], shipped: set[str]) -> Floats:
-    """Each third of the parts is scored by mechanisms that were redrawn from the other two."""
+    """Each third of the vehicles is scored by mechanisms that were redrawn from the other two."""
     wears = [assessment.wear for assessment in assessments]
     only = {assessment.wear.mechanism.name: assessment.mix() for assessment in assessments}
 
@@ -123,9 +130,12 @@ def _cross_validate(job: _Job, assessments: list[Assessment], shipped: set[str])
             for mechanism, wear in zip(model.mechanisms, wears, strict=True)
         ]
 
-    scores, everyone = np.empty((2, len(job.lives))), range(len(job.lives))
-    for fold in range(_FOLDS):
-        held_out, rest = [i for i in everyone if i % _FOLDS == fold], [i for i in everyone if i % _FOLDS != fold]
+    # Dealt in order of hours flown, so that no fold takes all the experience with it.
+    hours = np.bincount(wears[0].vehicle_of, [life.hours[1:].sum() for life in job.lives])
+    folds = np.argsort(np.argsort(-hours, kind="stable"))[wears[0].vehicle_of] % _FOLDS
+    scores = np.empty((2, len(job.lives)))
+    for fold in np.unique(folds):
+        held_out, rest = np.flatnonzero(folds == fold).tolist(), np.flatnonzero(folds != fold).tolist()
         mechanisms = [
             redrawn(assessment) if assessment.wear.mechanism.name in shipped else assessment.wear.mechanism
             for assessment in explain(restricted(job.prior, rest), job.max_steps, only)
@@ -141,13 +151,3 @@ def _score(wears: list[NominalWear], accidents: float) -> Floats:
     hazard = np.where([life.failed for life in wears[0].lives], (broke / survived).sum(axis=0) + accidents, 1.0)
     score: Floats = (np.log(survived) + scale).sum(axis=0) + np.log(hazard)
     return score
-
-
-def _compare(scores: Floats) -> dict[str, Any]:
-    parts = scores.shape[1]
-    if not parts:
-        return {"parts": 0, "new": None, "incumbent": None, "gain": None, "gain_error": None}
-    gains = scores[0] - scores[1]
-    figures = (*scores.mean(axis=1), gains.mean(), gains.std(ddof=1) / np.sqrt(parts))
-    names = ("new", "incumbent", "gain", "gain_error")
-    return {"parts": parts} | {name: round(float(figure), 4) for name, figure in zip(names, figures, strict=True)}
