@@ -5,7 +5,7 @@ them apart: the rpm falls meanwhile or, where there is no rpm, that arm drops wi
 """
 
 import math
-from collections import deque
+from collections import Counter, deque
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -52,7 +52,7 @@ class DropoutDetector(Detector):
         self._t = self._rpm_t = -math.inf
         self._jump: _Jump | None = None
         self._rates: deque[tuple[float, Vector]] = deque(maxlen=1500)
-        self._count = 0
+        self._counts: Counter[int] = Counter()
 
     def on_outputs(self, sample: Outputs) -> Findings | None:
         seconds, self._t = sample.t - self._t, sample.t
@@ -117,11 +117,11 @@ class DropoutDetector(Detector):
         dropped = jump.unprompted and rate > self.settings.dropout_rate_rad_s and self.flight.phase.clear_t > jump.t
         if not (slowed if self._rpm_t > jump.t else dropped):
             return
-        self._count += 1
+        self._counts[jump.slot] = count = self._counts[jump.slot] + 1
         motor, seconds = jump.slot + 1, max(t - jump.t - 0.1, 0.1)
-        severity: Severity = "critical" if self._count > 1 else "warning"
+        severity: Severity = "critical" if count > 1 else "warning"
         message = f"Motor {motor} stopped for about {seconds:.1f} s; check its ESC, its wires and their solder joints."
-        if self._count > 1:
+        if count > 1:
             message = f"Motor {motor} has dropped out again. Land now."
-        evidence = {"seconds": seconds, "rpm_fell": slowed, "rate_rad_s": rate, "count": self._count}
+        evidence = {"seconds": seconds, "rpm_fell": slowed, "rate_rad_s": rate, "count": count}
         yield from raise_on_arm(self.flight, Alarm("motor_stopped", arm(motor), severity, message, evidence))

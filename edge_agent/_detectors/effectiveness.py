@@ -13,11 +13,12 @@ import numpy as np
 from edge_agent._detectors.core.detector import IF_DELIBERATE, NORMAL_S, Detector, DiagnosticTest
 from edge_agent._detectors.core.findings import Alarm, BaselineValue, Clear, Findings, Passed, Symptom
 from edge_agent._detectors.core.precedence import arm, raise_on_arm
+from edge_agent._detectors.core.state import ACCEPTED
 from edge_agent._detectors.estimators.balance import THRUST_EXPONENT, Balance, inferred_mixer, known_mixer, thrusts
 from edge_agent._detectors.estimators.changes import LEAST_ROWS, Noise
-from edge_agent._detectors.estimators.comparison import STANDING, Assessment, Comparison, FreeFlight, OneApart, centred
+from edge_agent._detectors.estimators.comparison import STANDING, Assessment, FreeFlight, OneApart, centred
 from edge_agent._detectors.estimators.conditions import ConditionMeter
-from edge_agent._schema.messages import Indicator
+from edge_agent._schema.messages import Indicator, Severity
 from edge_agent._table.records import Floats
 from firmware_bridge._samples import Attitude, Battery, Escs, Imu, Motion, Outputs
 
@@ -29,6 +30,8 @@ _NAMED_ODDS = 2.0  # Over the next motor, which on a coaxial frame may be its tw
 _SUSPECT_ODDS = 3.0
 _SHIFT_SIGMAS = 6.0
 _LOAD_SIGMAS, _LOAD_HOLD_S = 3.0, 4
+_TILT_DOUBT = 1.3  # The tilt shows the airflow only in steady flight.
+_GRAVE_LOSS, _NEARLY_FULL = 0.35, 0.85  # Together they mean that control is about to run out.
 _LONGEST = STANDING - 1
 _STALE_S = 5.0
 
@@ -99,7 +102,9 @@ class EffectivenessDetector(Detector):
         self.suspect = (0, 0.0)
         """The motor that is likeliest to be at fault, and the log odds of that."""
         self._held_s = self._loaded_s = 0
-        self._shifted = self._loaded = False
+        self._loaded = False
+        self._shifted_from: Floats | None = None
+        """The shares before the balance shifted, if it has."""
 
     def on_outputs(self, sample: Outputs) -> None:
         if self.flight.flying:
@@ -136,32 +141,61 @@ class EffectivenessDetector(Detector):
     def end_flight(self) -> Findings:
         if not ((balance := self._balance) and balance.ready):
             return
-        alarms = [
-            self.flight.alarm(kind, arm(motor)) for motor in self._motors for kind in ("thrust_loss", "rotor_speed")
-        ]
-        normal = next((np.array(a.evidence["balance"]) for a in alarms if a and self.flight.is_current(a)), None)
-        faulty = [any(alarm.component == arm(motor) for alarm in self.flight.arm_alarms()) for motor in self._motors]
+        for kind, comparison in (("thrust_loss", balance), ("rotor_speed", self._speed)):
+            for slot, motor in enumerate(self._motors if comparison and comparison.tracker.count >= NORMAL_S else ()):
+                if (
+                    comparison
+                    and (alarm := self.flight.alarm(kind, arm(motor)))
+                    and comparison.has_recovered(alarm, slot)
+                ):
+                    yield Passed(kind, arm(motor), f"Motor {motor} was normal throughout a later flight.")
+        if not self._loaded:
+            yield from self._measure(balance)
+        if not (self.flight.arm_alarms() or self.flight.upset):
+            yield from self._learn(balance)
+
+    def _measure(self, balance: Balance) -> Findings:
+        alarms = {alarm.component: alarm for alarm in self.flight.arm_alarms()}
+        normals = (
+            a.evidence["balance"] for a in alarms.values() if "balance" in a.evidence and self.flight.is_current(a)
+        )
+        normal = next(map(np.array, normals), None)
+        suspect = self.suspect[0] * (self.suspect[1] >= _SUSPECT_ODDS)
+        faulty = [arm(motor) in alarms or motor == suspect for motor in self._motors]
         for motor, value, sd in zip(self._motors, *balance.effectiveness(faulty, normal), strict=True):
-            yield Indicator(arm(motor), "effectiveness", float(value), float(sd))
-        if self.flight.arm_alarms() or self.flight.upset:
-            return
+            if not self.flight.alarm("motor_stopped", arm(motor)):  # The seconds before it stopped say nothing.
+                yield Indicator(arm(motor), "effectiveness", float(value), float(sd))
+
+    def _learn(self, balance: Balance) -> Findings:
+        """After a shift, what came before it is learnt, so that the next flight is not taken for normal."""
         shares = balance.to_shares(balance.tracker.level().mean)
         yield from self._note_asymmetry(shares)
-        if not self._shifted and balance.tracker.count >= NORMAL_S:
-            yield Clear("balance_shift", "propulsion", "The motors are in their usual balance again.")
-        if self.suspect[1] < _SUSPECT_ODDS and not self._loaded:
-            for motor, share in zip(self._motors, shares, strict=True):
-                yield BaselineValue("propulsion", f"command.{motor}", share)
+        if self._loaded:
+            return
+        if self._shifted_from is not None:
+            shares = self._shifted_from
+        elif self.suspect[1] >= _SUSPECT_ODDS:
+            return
+        else:
+            if balance.flights and balance.tracker.count >= NORMAL_S:
+                yield Clear("balance_shift", "propulsion", "The motors are in their usual balance again.")
             if self._speed and self._speed.ready:
                 for motor, share in zip(self._motors, self._speed.tracker.level().mean, strict=True):
                     yield BaselineValue(arm(motor), "rotor_speed", share)
+        if self._shifted_from is None or not balance.flights:
+            for motor, share in zip(self._motors, shares, strict=True):
+                yield BaselineValue("propulsion", f"command.{motor}", share)
 
     def _close_second(self, t: float) -> None:
         load, conditions = self._meter.take(t)
         load /= (self._meter.supply or 1.0) ** THRUST_EXPONENT
         if self._commands:
-            width, rotors = len(self._commands[-1]), self.flight.vehicle.rotors
-            motors = [n + 1 for n in range(width) if len(rotors) != width or rotors[n]]
+            width, motors = len(self._commands[-1]), self._motors
+            running = [motor for motor, command in enumerate(self._commands[-1], 1) if command is not None]
+            if len(running) == (self.flight.vehicle.motor_count or width):
+                motors = running
+            elif motors and motors[-1] > width:
+                motors = []
             if motors != self._motors:
                 self._seconds = FreeFlight(self.flight)
                 self._start(motors)
@@ -206,12 +240,15 @@ class EffectivenessDetector(Detector):
     def _judge(self, balance: Balance) -> Findings:
         settings, usual = self.settings, Settings()
         standing_doubt = settings.earlier_sigmas / usual.earlier_sigmas
-        thrust = balance.assess(settings.command_sigmas / usual.command_sigmas, standing_doubt)
+        if not balance.flights and self.flight.baseline("propulsion", ACCEPTED):
+            standing_doubt *= 1000  # It is known to differ from the plan.
+        doubt = settings.command_sigmas / usual.command_sigmas * (_TILT_DOUBT if self._meter.by_tilt else 1)
+        thrust = balance.assess(doubt, standing_doubt)
         load_sigmas = balance.load_sigmas(thrust.change)
         self._loaded_s = (self._loaded_s + 1) * (load_sigmas > _LOAD_SIGMAS)
         if self._loaded_s >= _LOAD_HOLD_S:
-            self._balance, self._shifted, self._loaded = None, True, True
-            message = "A load was picked up or dropped, so the motors' balance is being learnt again."
+            self._balance, self._loaded = None, True
+            message = "A load was picked up, dropped or moved, so the motors' balance is being learnt again."
             yield Alarm("balance_shift", "propulsion", "info", message)
             return
         thrust.odds[STANDING] *= not self._loaded
@@ -238,17 +275,15 @@ class EffectivenessDetector(Detector):
             yield from self._report(balance, thrust, speed, comparison, slot, losses[comparison, slot])
         elif not self.flight.arm_alarms():
             yield from self._note_shift(balance, thrust, odds)
-        if balance.tracker.count >= NORMAL_S:
-            yield from self._pass("thrust_loss", balance)
-        if self._speed and self._speed.tracker.count >= NORMAL_S:
-            yield from self._pass("rotor_speed", self._speed)
 
     def _report(
         self, balance: Balance, thrust: Assessment, speed: Assessment | None, comparison: int, slot: int, loss: float
     ) -> Findings:
-        if any(map(self.flight.is_current, self.flight.arm_alarms())):
-            return  # With one arm at fault the others are driven out of their usual range.
         motor, kind, evidence = self._motors[slot], "thrust_loss", balance.evidence(thrust, comparison, slot)
+        for other in filter(self.flight.is_current, self.flight.arm_alarms()):
+            # One arm that is far gone drives the others out of their range, but a slight fault hides no grave one.
+            if other.component != arm(motor) and loss < 2 * (1 - other.evidence.get("effectiveness", 0.5)):
+                return
         normal = evidence["normal"]
         message = f"Motor {motor} has lost about {loss:.0%} of its thrust; check its propeller, motor and ESC."
         if speed and self._speed and speed.odds[comparison, slot] > thrust.odds[comparison, slot]:
@@ -258,8 +293,15 @@ class EffectivenessDetector(Detector):
             message = f"Motor {motor} turns {size:.0%} {how} than it should for its throttle; check {check}."
         evidence |= {"log_odds": self.suspect[1], "effectiveness": 1 - loss, "balance": normal}
         message += IF_DELIBERATE * (comparison == STANDING)
+        severity: Severity = "warning"
+        command = self.flight.signals.get(f"command.{motor}")
+        if loss >= _GRAVE_LOSS and command and command.mean >= _NEARLY_FULL and self.flight.flying:
+            severity, message = (
+                "critical",
+                f"Motor {motor} has lost about {loss:.0%} of its thrust, and is near full throttle. Land now.",
+            )
         yield Clear("balance_shift", "propulsion", "Replaced by an alarm that names the arm.")
-        yield from raise_on_arm(self.flight, Alarm(kind, arm(motor), "warning", message, evidence))
+        yield from raise_on_arm(self.flight, Alarm(kind, arm(motor), severity, message, evidence))
 
     def _note_shift(self, balance: Balance, thrust: Assessment, odds: Floats) -> Findings:
         """A lasting change of balance that has not the whole pattern of a fault."""
@@ -267,10 +309,9 @@ class EffectivenessDetector(Detector):
             before, size, variance = (array[comparison] for array in thrust.change)
             moved = balance.to_shares(before + size) - balance.to_shares(before)
             if (size**2 / variance)[1:3].sum() > _SHIFT_SIGMAS**2 and np.ptp(moved) > self.settings.asymmetry / 2:
-                self._shifted, slot = (
-                    True,
-                    int(odds[comparison].argmax() if odds[comparison].max() > 0 else moved.argmax()),
-                )
+                slot = int(odds[comparison].argmax() if odds[comparison].max() > 0 else moved.argmax())
+                if self._shifted_from is None:
+                    self._shifted_from = balance.to_shares(before)
                 message = (
                     f"The balance has shifted onto motor {self._motors[slot]}. A moved load and a weak motor cannot be "
                     "told apart by that alone; if it keeps growing, a warning will follow."
@@ -287,11 +328,6 @@ class EffectivenessDetector(Detector):
             yield Alarm("asymmetry", "propulsion", "info", message, {"shares": shares})
         elif spread < 0.7 * limit:
             yield Clear("asymmetry", "propulsion", "The motors are in balance again.")
-
-    def _pass(self, kind: str, comparison: Comparison) -> Findings:
-        for slot, motor in enumerate(self._motors):
-            if (alarm := self.flight.alarm(kind, arm(motor))) and comparison.has_recovered(alarm, slot):
-                yield Passed(kind, arm(motor), f"Motor {motor} is normal again.")
 
 
 def _least(within: float, standing: float) -> Floats:

@@ -19,6 +19,7 @@ from firmware_bridge._samples import Escs
 _LEAST_MOTORS = 3
 _COARSE_AMPS = 20  # Below this, a reading in whole amps moves by more than 5 % at a step.
 _STALE_S = 5.0
+_AMPLE_READINGS, _SLOW_STREAM_ODDS = 4, 4.0
 
 
 @dataclass(frozen=True)
@@ -49,6 +50,7 @@ class RotorPowerDetector(Detector):
     def start_flight(self) -> None:
         self._rounds: deque[list[tuple[float, float, float]]] = deque(maxlen=500)
         self._motors: list[int] = []
+        self._count = 0
         self._heard_t, self._suspect = -math.inf, False
         self._seconds: FreeFlight[tuple[Floats, float]] = FreeFlight(self.flight)
         self._power: _Power | None = None
@@ -72,6 +74,7 @@ class RotorPowerDetector(Detector):
             self.start_flight()
             self._motors = motors
         self._rounds.append(readings)
+        self._count += 1
         self._heard_t = sample.t
 
     def tick(self, t: float) -> Findings:
@@ -119,7 +122,9 @@ class RotorPowerDetector(Detector):
         comparison, slot = map(int, np.unravel_index(odds.argmax(), odds.shape))
         self._suspect = odds[comparison, slot] > settings.power_log_odds / 2
         stopped = any(a.severity == "critical" and self.flight.is_current(a) for a in self.flight.arm_alarms())
-        if odds[comparison, slot] >= settings.power_log_odds and not stopped:
+        # A lone reading catches a rotor speeding up or slowing down, so a slow stream has wild seconds.
+        needed = settings.power_log_odds + _SLOW_STREAM_ODDS * (self._count < _AMPLE_READINGS * power.tracker.count)
+        if odds[comparison, slot] >= needed and not stopped:
             motor, evidence = self._motors[slot], power.evidence(found, comparison, slot)
             how, check = (
                 ("more", "its bearings and for rubbing")

@@ -14,7 +14,9 @@ from firmware_bridge._samples import Escs, Outputs
 
 _SPIN_UP_S = 0.6  # A large propeller needs about this long to follow a step in its command.
 _DRIVEN = 0.5  # Of the mean command. A motor that is asked for less may well be slow.
-_COMPENSATING = 1.1  # The autopilot answers a real loss by asking that motor for more than the mean.
+_COMPENSATING = (
+    1.2  # The autopilot answers a real loss by giving that motor more than its share. A bad sensor gets none.
+)
 _STILL = 0.03  # Of the flying rpm. An idling motor turns at 5-15 % of it.
 _BLOCKED_CURRENT = 0.3  # Of the flying current, and at least one amp.
 _BLOCKED_S = 0.5
@@ -41,11 +43,13 @@ class StallDetector(Detector):
         self._commands: deque[Outputs] = deque(maxlen=400)
         self._since: dict[tuple[str, int], float] = {}
         self._has_rpm = False
+        self._turned: set[int] = set()
+        self._shares: dict[int, float] = {}
         self._recent: deque[tuple[float, dict[int, float]]] = deque(maxlen=_KEPT_ROUNDS)
         self._flying_rpm = self._flying_amps = 0.0
         self._sound_s = 0.0
 
-    def tick(self, t: float) -> Findings:
+    def tick(self, t: float) -> None:
         flight = self.flight
         if not flight.flying or self._since:
             return
@@ -53,10 +57,13 @@ class StallDetector(Detector):
             amps = [level.mean for name, level in flight.signals.items() if name.startswith("esc_current_a.")]
             self._flying_rpm, self._flying_amps = median(rpm), median(amps or [0.0])
         self._sound_s += 1
-        if self._sound_s == NORMAL_S:
-            for component in sorted({alarm.component for alarm in flight.alarms.values()}):
+
+    def end_flight(self) -> Findings:
+        """Not sooner, since a fault that comes and goes may let a flight begin well."""
+        if self._sound_s >= NORMAL_S:
+            for component in sorted({alarm.component for alarm in self.flight.alarms.values()}):
                 for kind in self.alarms:
-                    yield Passed(kind, component, "All motors have been turning normally.")
+                    yield Passed(kind, component, "All motors turned normally throughout a later flight.")
 
     def _series(self, index: int) -> dict[str, Any]:
         trace = Trace("rpm" if self._has_rpm else "command", 0.1)
@@ -76,7 +83,8 @@ class StallDetector(Detector):
         commands.append(sample)
         while len(commands) > 2 and sample.t - commands[1].t > _SPIN_UP_S:
             commands.popleft()
-        if not self._has_rpm and len(running := {n: c for n, c in enumerate(sample.motors) if c is not None}) >= 3:
+        running = {index: command for index, command in enumerate(sample.motors) if command is not None}
+        if len(running) >= 3 and len(self._turned) < len(running):
             yield from self._look_for_pinned(sample.t, running)
 
     def _look_for_pinned(self, t: float, commands: dict[int, float]) -> Findings:
@@ -86,7 +94,8 @@ class StallDetector(Detector):
         """
         ordered, phase = sorted(commands.values()), self.flight.phase
         lopsided = phase.airborne and ordered[-1] > _FULL > ordered[-2] and ordered[0] < _PINNED_SHARE * ordered[-1]
-        self._recent.append((t, commands))
+        if not self._has_rpm:
+            self._recent.append((t, commands))
         for index, command in commands.items() if lopsided or self._since else ():
             if self._held("pinned", index, t, lopsided and command > _FULL, _PINNED_S) and not self.flight.upset:
                 message = f"Motor {index + 1} is at full throttle and is not lifting"
@@ -100,6 +109,9 @@ class StallDetector(Detector):
         if not self.flight.phase.armed:
             return
         speeds = {index: esc.rpm for index, esc in enumerate(sample.motors) if esc and esc.rpm is not None}
+        if len(self._turned) < len(sample.motors):  # An ESC that has never shown any rpm has no working sensor.
+            self._turned.update(index for index, rpm in speeds.items() if rpm)
+            speeds = {index: rpm for index, rpm in speeds.items() if index in self._turned}
         if not self._has_rpm and any(speeds.values()):
             self._has_rpm, self._since = True, {}
             self._recent.clear()
@@ -128,7 +140,9 @@ class StallDetector(Detector):
             if known:
                 mean = flight.phase.effort or 0.0
                 slow = slow and least[index] > _DRIVEN * mean
-                confirmed = self._command(index) > min(_COMPENSATING * mean, _FULL)
+                if ("slow", index) not in self._since:
+                    self._shares[index] = max(self._least_share(index), 1.0)
+                confirmed = self._command(index) > min(_COMPENSATING * self._shares.get(index, 1.0) * mean, _FULL)
             else:  # Without commands, a sharp manoeuvre can slow a motor to idle too, though never stop it.
                 slow = confirmed = slow and rpm < _STILL * expected
             if self._held("slow", index, t, slow, self.settings.stall_hold_s) and confirmed:
@@ -161,6 +175,11 @@ class StallDetector(Detector):
     def _command(self, index: int) -> float:
         motors = self._commands[-1].motors
         return (motors[index] or 0.0) if index < len(motors) else 0.0
+
+    def _least_share(self, index: int) -> float:
+        """Of the mean command."""
+        rounds = ([command for command in sample.motors if command is not None] for sample in self._commands)
+        return self._least_command(index) / max((sum(each) / len(each) for each in rounds if any(each)), default=1.0)
 
     def _least_command(self, index: int) -> float:
         return min((sample.motors[index] or 0.0) if index < len(sample.motors) else 0.0 for sample in self._commands)

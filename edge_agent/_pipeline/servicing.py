@@ -3,6 +3,7 @@
 from typing import Any
 
 from edge_agent._detectors.core.findings import Alarm
+from edge_agent._detectors.core.state import ACCEPTED
 from edge_agent._detectors.registry import installed
 from edge_agent._diagnosis.onboard import FaultBelief
 from edge_agent._pipeline.alarms import Alarms
@@ -75,6 +76,8 @@ def _accept(changed: str, memory: Memory, alarms: Alarms) -> None:
     )
     for component in list(filter(is_moved, memory.baselines)):
         del memory.baselines[component]
+    if is_moved("propulsion"):
+        memory.baselines["propulsion"] = {ACCEPTED: [1.0]}
 
 
 def _swap_pack(memory: Memory, alarms: Alarms, old: str, new: str) -> None:

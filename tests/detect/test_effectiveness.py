@@ -109,6 +109,50 @@ def test_between_flights_a_moved_battery_is_no_fault_and_a_weak_motor_is():
     assert not next_flight(load=lambda t: (1, 0.08, 0.08))[0]
 
 
+def test_a_fade_that_goes_on_until_the_motor_is_near_full_throttle_means_land():
+    alarms = flown(flight(weak=lambda t: {3: max(1 - max(t - 30, 0) / 70, 0.3)}, seconds=90))[0]
+    assert [(alarm["component"], alarm["severity"]) for alarm in alarms] == [
+        ("propulsion.3", "warning"),
+        ("propulsion.3", "critical"),
+    ]
+
+
+def test_a_slight_fault_does_not_hide_a_grave_one():
+    stream = flight(weak=lambda t: {2: 1 - 0.12 * (t > 25), 3: 1 - 0.45 * (t > 60)}, seconds=75, noise=0.001)
+    assert [alarm["component"] for alarm in flown(stream)[0]] == ["propulsion.2", "propulsion.3"]
+
+
+def test_a_tricopter_whose_layout_is_not_told_is_still_measured():
+    assert len(flown(flight("TRI", told=False))[1]) == 3
+
+
+def with_rpm(stream, rpm):
+    for sample in stream:
+        yield sample
+        if isinstance(sample, Outputs):
+            speeds = (rpm(sample.t, motor, 9000 * command**0.8) for motor, command in enumerate(sample.motors, 1))
+            yield Escs(sample.t, tuple(map(EscReading, speeds)))
+
+
+def test_a_vehicle_that_is_lopsided_by_design_warns_until_that_is_accepted():
+    def lopsided(start):
+        stream = with_rpm(
+            flight(weak=lambda t: {3: 0.6}, seconds=30), lambda t, motor, rpm: rpm * (1 - 0.2 * (motor == 3))
+        )
+        return flown((sample._replace(t=sample.t + start) for sample in stream), pipeline=pipeline)[0]
+
+    pipeline = new_pipeline()
+    assert [alarm["evidence"]["against"] for alarm in lopsided(0)] == ["the other motors"]
+    pipeline.record({"action": "accepted", "part": "vehicle"})
+    assert lopsided(100) == lopsided(200) == []
+
+
+@pytest.mark.parametrize("since", [0, 20])
+def test_an_rpm_that_reads_zero_while_the_vehicle_flies_on_is_no_stopped_motor(since):
+    heavy = flight(load=lambda t: (1, 0.2, 0.2), seconds=40)
+    assert not flown(with_rpm(heavy, lambda t, motor, rpm: rpm * (motor != 1 or t < since)))[0]
+
+
 def test_the_odds_are_those_of_numerical_integration():
     change, sd, pattern = np.array([0.05, -0.04, 0.07]), np.array([0.01, 0.02, 0.015]), np.array([1.0, -1, 1])
     faults = Faults(pattern.reshape(1, 1, 1, 3), np.ones(1), np.full(3, 0.1), np.geomspace(0.01, 0.3, 400))

@@ -30,9 +30,9 @@ def thinned(samples, hz):
 
 
 def test_a_small_thrust_loss_is_found_after_a_spell_of_hard_flying():
-    [warning] = fly(scaled_command(streams("aggressive_a", 160, Outputs, Attitude), 150, 3, 1.055))
+    [warning] = fly(scaled_command(streams("aggressive_a", 160, Outputs, Attitude, Imu), 150, 3, 1.055))
     assert (warning["component"], warning["kind"]) == ("propulsion.3", "thrust_loss")
-    assert 150 < warning["t"] < 158
+    assert 150 < warning["t"] < 156
 
 
 def test_motors_idling_in_a_sharp_turn_have_not_stopped_though_no_command_says_why():

@@ -12,6 +12,8 @@ from edge_agent._schema.messages import Event
 from firmware_bridge._samples import Vehicle
 
 BASELINE_FLIGHTS = 8
+ACCEPTED = "accepted"
+"""A baseline of `propulsion` that is there once the motors' balance has been accepted as it is."""
 
 
 def alarm_key(kind: str, component: str, subject: str = "") -> str:

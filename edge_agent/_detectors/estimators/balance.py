@@ -142,17 +142,19 @@ class Balance(Comparison):
     def explanations(self, change: Change) -> tuple[Faults, Innocent]:
         patterns = np.ones((len(change.size), len(self.motors), 2, 4))
         patterns[..., 1:] = (self._mixer - change.before[:, None, 1:])[:, :, None]
-        patterns[:, :, 1, 3] = 0
+        patterns[:STANDING, :, 1, 3] = 0  # Between flights, with no thrust to go by, that is just a moved load.
         chances = np.array([_GROWING if self._is_growing(change) else _SUDDEN] * STANDING + [_BETWEEN])
         return Faults(patterns, self._variants, _BLUR, _SIZES), Innocent(chances, _FREEDOMS)
 
     def load_sigmas(self, change: Change) -> float:
         """If the balance has just stepped, how surely the thrust changed otherwise than a fault would have made it."""
-        size, variance = change.size[:STANDING:2], change.variance[:STANDING:2]
+        size, variance = change.size[:STANDING], change.variance[:STANDING]
         tipping = np.hypot(size[:, 1], size[:, 2]) / math.sqrt(2)
         stepped = (size**2 / variance)[:, 1:3].sum(axis=1) > _STEP_SIGMAS**2
         excess = np.abs(size[:, 0] - tipping) - _LOAD_EXCESS * tipping
-        return float((stepped * excess / np.sqrt(variance[:, 0] + _LEAST_LOAD**2)).max())
+        sigmas = stepped * excess / np.sqrt(variance[:, 0] + _LEAST_LOAD**2)
+        # The seconds before the step may have been a climb. Then the start of the flight shows the fault's own ratio.
+        return float(sigmas[::2].max()) if sigmas[1::2].min() >= 0 else 0.0
 
     def losses(self, wasted: Floats, before: Floats) -> Floats:
         """The share of its own thrust that each motor has lost, if it alone wastes that share of the whole."""

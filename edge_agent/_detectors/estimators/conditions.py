@@ -18,6 +18,8 @@ class ConditionMeter:
         self.supply: float | None = None
         """The pack's voltage over what it was at first."""
         self._first_v = 0.0
+        self.by_tilt = False
+        """There is an attitude, but no accelerometer to feel the drag."""
         self._last: Attitude | None = None
 
     def add_imu(self, sample: Imu) -> None:
@@ -50,6 +52,7 @@ class ConditionMeter:
         ample = self._accel.count >= _AMPLE_SAMPLES
         accel, tilt, climb = self._accel.take(t), self._tilt.take(t), self._climb.take(t)
         x, y, z = (min(max(value / GRAVITY_M_S2, -4.0), 4.0) for value in accel) if accel else tilt or (0.0, 0.0, 0.0)
+        self.by_tilt = bool(tilt and not accel)
         forward, right, turn = tilt or (x, y, 0.0)
         load_g = max(-z, 0.2) if ample else 1 / math.sqrt(max(1 - forward**2 - right**2, 0.25))
         return load_g, np.array([x, y, forward, right, turn, climb[0] if climb else 0.0, x * x + y * y])
