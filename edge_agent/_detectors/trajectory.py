@@ -9,7 +9,7 @@ import numpy as np
 from edge_agent._detectors.core.detector import Detector
 from edge_agent._detectors.core.findings import Alarm, Clear, Findings
 from edge_agent._detectors.core.state import FlightState
-from edge_agent._prognostics.predictor import life_quantiles
+from edge_agent._prognostics.predictor import DEGRADED_RISK, life_quantiles
 from edge_agent._prognostics.signals import Levels, Segment
 from edge_agent._prognostics.wear import WearState
 from edge_agent._schema.messages import Severity
@@ -71,11 +71,21 @@ def check_wear(wear: WearState) -> Findings:
     for part, estimate in wear.prognosis().parts.items():
         if estimate.state != "ok":
             message = f"The {part} is worn past its best, by our estimate; inspect it before the next flight."
+            if (basis := wear.basis(part)) == "prior":
+                message = (
+                    f"The {part} may be worn, going by an assumed life and no measurement; "
+                    "inspect it before the next flight."
+                )
             if part in wear.failed:
                 message = f"The {part} is recorded as failed; replace it before the next flight."
-            evidence = {"reliability": estimate.reliability, "working": estimate.working}
+            evidence = {
+                "reliability": estimate.reliability,
+                "working": estimate.working,
+                "risk": estimate.risk,
+                "basis": basis,
+            }
             yield Alarm("worn", part, "warning", message, evidence)
-        elif estimate.working > 0.7 and estimate.reliability > 0.95:
+        elif estimate.working > 0.7 and estimate.risk < DEGRADED_RISK / 2:
             yield Clear("worn", part, f"The estimated wear of the {part} is low again.")
 
 

@@ -2,7 +2,7 @@
 
 import copy
 import zlib
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -60,6 +60,8 @@ class TrajectoryBank:
             self.parts[row.part] = slice(self.parts.get(row.part, slice(index, None)).start, index + 1)
         self.gauges: dict[str, Gauge] = {}
         self.part_gauges: dict[str, list[str]] = {part: [] for part in self.parts}
+        self.measured: Collection[int] = ()
+        """The rows whose draws were chosen by their own part's measurements."""
         self._lay_out_draws()
         self.rates = Rates(self.base_rate, self._group_terms()).at
 
@@ -92,11 +94,14 @@ class TrajectoryBank:
         course += wandered * self._wander[row]
         return course
 
-    def resampled(self, index: Indices, wander: Floats, wander_at_failure: Floats) -> "TrajectoryBank":
+    def resampled(
+        self, index: Indices, wander: Floats, wander_at_failure: Floats, measured: Collection[int]
+    ) -> "TrajectoryBank":
         """With draws chosen by a flat `index`, and its parameter moved off their courses. Not for `rates`."""
         bank = copy.copy(self)
         bank.start, bank.exponent = self.start.take(index), self.exponent.take(index)
-        bank._wander = wander
+        bank.scatter, bank.measured = self.scatter.take(index), measured
+        bank._wander, bank.wander_at_failure = wander, wander_at_failure
         bank._derive_limits(self._levels - wander_at_failure)
         return bank
 
@@ -136,7 +141,9 @@ class TrajectoryBank:
         self.exponent = np.array([mechanism.exponent for mechanism in mechanisms])
         self.start = np.array([mechanism.start[order] for mechanism, order in per_part])
         self.base_rate: Floats = np.exp([m.log_rate / m.exponent + m.scatter[order] for m, order in per_part])
+        self.scatter = np.array([mechanism.scatter[order] for mechanism, order in per_part])
         self._wander: Floats = np.zeros((len(self.rows), 1))
+        self.wander_at_failure = self._wander
         levels = np.array([[m.degraded.draws[order], m.failed.draws[order]] for m, order in per_part])
         self._levels = levels.swapaxes(0, 1)
         used = {mechanism.form for mechanism in mechanisms}

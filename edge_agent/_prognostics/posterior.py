@@ -49,7 +49,7 @@ class Posterior:
                 noise = [normal_scores(count)[shuffled(count, f"{name} {when}")] for when in ("now", "ahead")]
                 now[row] = belief.wander[chosen] + belief.wander_sd * noise[0]
                 at_failure[row] = now[row] + ahead * noise[1]
-        self.predictor = predictor.on(bank.resampled(self._index, now, at_failure))
+        self.predictor = predictor.on(bank.resampled(self._index, now, at_failure, self.measured))
 
     def take(self, values: Floats) -> Floats:
         """Exposures or rates of the table's draws, as those of the resampled ones."""

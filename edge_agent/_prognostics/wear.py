@@ -13,6 +13,7 @@ from edge_agent._prognostics.matching import Matcher
 from edge_agent._prognostics.posterior import Posterior
 from edge_agent._prognostics.predictor import Predictor, Prognosis
 from edge_agent._prognostics.signals import Levels, Segment
+from edge_agent._prognostics.survivors import BROKEN
 from edge_agent._schema.messages import Basis
 from edge_agent._table.records import SYSTEM, Floats, Table
 
@@ -21,7 +22,6 @@ MAX_PACKS = 128
 _USAGE_MEMORY_HOURS = 5.0
 _USAGE_PRIOR_HOURS = 0.1
 _FEWEST_FLIGHTS_SHARE = 1 / 6  # Assumed: a vehicle rotates through one to six packs.
-_BROKEN = 1e12
 
 
 class WearState:
@@ -97,7 +97,7 @@ class WearState:
             share, age = _rotation(exposure.shape[1])
             exposure[rows] = np.minimum(exposure[rows] * share, age * self.posterior.predictor.bank.limit[0, rows])
         for part in self.failed:
-            exposure[self.bank.parts[part]] = _BROKEN
+            exposure[self.bank.parts[part]] = BROKEN
         return exposure
 
     def prognosis(self, rates: Floats | None = None) -> Prognosis:
@@ -115,31 +115,23 @@ class WearState:
         if self._lives is None:
             rates = self.posterior.take(self.usage_rates)
             self._lives = self.posterior.predictor.part_lives(self.matched_exposure(), rates)
-            for life in self._lives.values():
-                if 0 < len(left := np.flatnonzero(life[1] > 0)) < life.shape[1]:
-                    life[:, life[1] <= 0] = life[:, np.resize(left, life.shape[1] - len(left))]
         return self._lives
 
     def part_risks(self, hours: float) -> dict[str, float]:
         """Each part's chance of wearing out within the next hours of the usual flying, given that it works now."""
-        parts = self.prognosis().parts
-        if self._risks is None or self._risks[0] != hours:
-            later = self.matched_exposure() + self.posterior.take(self.usage_rates) * hours
-            then = self.posterior.predictor.chances(later)
-            self._risks = (
-                hours,
-                {
-                    part: max(1 - float(then[part][1].mean()) / now.reliability, 0.0) if now.reliability > 0 else 1.0
-                    for part, now in parts.items()
-                },
-            )
-        return self._risks[1]
+        risks = self._node_risks(hours)
+        return {part: risks[part] for part in self.bank.parts}
 
     def risk(self, hours: float) -> float:
-        """The chance of failing within the next hours of the usual flying, given that the vehicle works now."""
-        later = self.matched_exposure() + self.posterior.take(self.usage_rates) * hours
-        now, then = self.prognosis().system.reliability, self.posterior.predictor.chances(later)[SYSTEM][1].mean()
-        return min(max(1 - float(then) / now, 0.0), 1.0) if now > 1e-9 else 1.0
+        """The same for the vehicle."""
+        return self._node_risks(hours)[SYSTEM]
+
+    def _node_risks(self, hours: float) -> dict[str, float]:
+        self.prognosis()
+        if self._risks is None or self._risks[0] != hours:
+            rates = self.posterior.take(self.usage_rates)
+            self._risks = hours, self.posterior.predictor.risks(self.matched_exposure(), rates, hours)
+        return self._risks[1]
 
     def rows_of(self, part: str) -> range:
         return range(len(self.bank.rows))[self.bank.parts[part]]

@@ -42,6 +42,6 @@ def _trial(wear: WearState) -> str | None:
             low, median, high = estimate.life_hours
             if not (-_ROUNDING <= estimate.reliability <= 1 + _ROUNDING and 0 <= low <= median <= high < np.inf):
                 return f"the reliability or life of {name} is out of range"
-    if new.system.state == "critical":
+    if new.system.reliability < 0.5:
         return "a new vehicle has more likely failed than not"
     return None

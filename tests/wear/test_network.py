@@ -51,9 +51,14 @@ SYSTEMS = {
 }
 
 
-def enumerated(alive, hours):
+def given_working(name, hours, since):
+    working, degraded, _ = np.array(state_chances(name, hours)) / (1 - state_chances(name, since)[2])
+    return [working, degraded, 1 - working - degraded]
+
+
+def enumerated(alive, hours, since=0):
     return sum(
-        np.prod([state_chances(name, hours)[state] for name, state in zip(LIVES, states, strict=True)])
+        np.prod([given_working(name, hours, since)[state] for name, state in zip(LIVES, states, strict=True)])
         * alive(*(state < 2 for state in states))
         for states in product(range(3), repeat=3)
     )
@@ -67,10 +72,11 @@ def test_reliability_matches_enumeration(system):
 
 
 @pytest.mark.parametrize("system", SYSTEMS)
-def test_life_is_conditional_on_having_survived(system):
-    now = enumerated(SYSTEMS[system], 100)
-    for hours, share in zip(prognosis(parts() + system, 100).system.life_hours, (0.95, 0.5, 0.05), strict=True):
-        assert enumerated(SYSTEMS[system], 100 + hours) / now == pytest.approx(share, abs=0.025)
+def test_life_and_risk_are_conditional_on_every_part_working(system):
+    vehicle = prognosis(parts() + system, 100).system
+    for hours, share in zip(vehicle.life_hours, (0.95, 0.5, 0.05), strict=True):
+        assert enumerated(SYSTEMS[system], 100 + hours, since=100) == pytest.approx(share, abs=0.025)
+    assert vehicle.risk == pytest.approx(1 - enumerated(SYSTEMS[system], 100.5, since=100), rel=0.05, abs=1e-6)
 
 
 def test_three_states():
