@@ -24,7 +24,7 @@ MODEL = Path(__file__).resolve().parents[1] / "examples" / "electromigration.tom
 RUNS = 50
 STEP_HOURS = 1.0
 READING_SD = 0.005
-FAILURE_PROBABILITY = 0.1  # Where the agent calls a part worn.
+FAILURE_PROBABILITY = 0.1  # A plain threshold, to compare with.
 
 
 class Run(NamedTuple):

@@ -64,7 +64,8 @@ def quantiles(ordered: Floats) -> Floats:
         beyond = side * _KNOTS > edge
         reach = (np.exp(bend * (side * _KNOTS[beyond] - 1)) - math.exp(bend * (edge - 1))) / bend
         knots[beyond] = np.interp(side * edge, scores, ordered) + side * max(slope, 0) * reach
-    return np.interp(SCORES, _KNOTS, knots)
+    values: Floats = np.interp(SCORES, _KNOTS, knots)
+    return values
 
 
 @functools.cache
