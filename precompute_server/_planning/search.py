@@ -2,7 +2,7 @@
 
 A planned replacement makes a part new whatever went before, so its cost is a sum over the runs between replacements,
 and its cheapest dates are a shortest path. Only the budget ties the parts together. They take turns to choose their
-dates, while risk grows dearer in the flights that are over budget (negotiated congestion, as in routing a circuit).
+dates, while the fine for going over budget grows (negotiated congestion, as in routing a circuit).
 
 Risks are added up here as if parts were independent. `Flights` has the last word on whether a schedule keeps a limit.
 """
@@ -91,23 +91,20 @@ class Search:
 def _negotiate(parts: list[_Part], load: Floats) -> Floats:
     """Moves the parts' dates until no slot's load is over 1, and then as long as that saves anything."""
     scale = max(sum(part.cost for part in parts), 1.0) / len(load)
-    prices = np.zeros_like(load)
     for number in range(_ROUNDS):
-        fine = scale * 0.1 * _GROWTH**number
-        prices = np.maximum(prices + 0.3 * fine * np.clip(load - 1, -1, 1), 0)
-        if (load := _take_turns(parts, load, prices, fine)).max() <= 1:
+        if (load := _take_turns(parts, load, scale * _GROWTH**number)).max() <= 1:
             break
     for _ in range(_ROUNDS):
         dates = [part.dates for part in parts]
-        load = _take_turns(parts, load, np.zeros_like(load), scale * 1e9)
+        load = _take_turns(parts, load, scale * 1e9)
         if dates == [part.dates for part in parts]:
             break
     return load
 
 
-def _take_turns(parts: list[_Part], load: Floats, prices: Floats, fine: float) -> Floats:
+def _take_turns(parts: list[_Part], load: Floats, fine: float) -> Floats:
     for part in parts:
         others = load - part.load
-        part.choose(prices * part.risks + fine * np.maximum(part.risks - np.maximum(1 - others, 0), 0))
+        part.choose(fine * np.maximum(part.risks - np.maximum(1 - others, 0), 0))
         load = others + part.load
     return load
