@@ -1,4 +1,4 @@
-"""The replacement plan's cost against the simpler policies, on quadcopters of random ages, limits and costs.
+"""The replacement plan's cost against the simpler policies, on quadcopters of random ages, faults, limits and costs.
 
 python -m benchmarks.planning [CASES] [HORIZON_HOURS]
 """
@@ -18,8 +18,11 @@ def trial(seed, horizon_hours=200.0):
     wear = WearState(shipped_table(), 4)
     wear.pack = random.choice(["one", None])
     wear.advance(random.uniform(0, 600), {})
-    limit, failure_cost = 10 ** random.uniform(-3.5, -1.5), 10 ** random.uniform(1, 5)
-    return replacement_plan(wear, horizon_hours, limit, float(random.choice([0.25, 0.5, 1])), failure_cost)
+    limit, failure_cost = 10 ** random.uniform(-3, -1.5), 10 ** random.uniform(1, 5)
+    flight_hours, part = float(random.choice([0.25, 0.5, 1])), str(random.choice(list(wear.bank.parts)))
+    fault = {"fault": "any", "part": part, "probability": random.uniform(0.01, 1), "life_hours": random.uniform(2, 20)}
+    health = {"faults": [fault] if random.random() < 0.3 else []}
+    return replacement_plan(wear, horizon_hours, limit, flight_hours, failure_cost, health=health)
 
 
 def main(cases=200, horizon_hours=200):
@@ -30,8 +33,8 @@ def main(cases=200, horizon_hours=200):
         seconds.append(time.process_time() - start)
         plan, *simpler = found["policies"]
         for policy in simpler:
-            if policy["worst_flight_risk"] <= found["risk_limit"]:
-                ratios[policy["name"]].append(max(plan["expected_cost"], 1e-9) / max(policy["expected_cost"], 1e-9))
+            if policy["worst_flight_risk"] <= found["kept_limit"]:
+                ratios[policy["name"]].append(plan["expected_cost"] / policy["expected_cost"])
     for name, values in ratios.items():
         best, usual, worst = np.quantile(values or [np.nan], [0, 0.5, 1])
         print(

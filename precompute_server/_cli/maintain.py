@@ -13,6 +13,7 @@ from precompute_server._fleet.history import read_history, unseen_hours, with_pa
 from precompute_server._fleet.reader import reading
 from precompute_server._fleet.validation import mapping
 from precompute_server._planning.analysis import life_across, renewal_gains, replacement_plan, usual_stress, what_if
+from precompute_server._planning.belief import Belief
 from precompute_server._planning.text import describe
 
 
@@ -24,7 +25,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--mission", type=float, metavar="HOURS", help="show the risk of a mission this long")
     parser.add_argument("--set", action="append", default=[], metavar="FACTOR=VALUE", help="that mission's stress")
     parser.add_argument("--horizon", type=float, default=200.0, metavar="H", help="flight hours to plan; default 200")
-    parser.add_argument("--risk", type=float, default=0.01, metavar="P", help="the limit per flight; default 0.01")
+    parser.add_argument("--risk", type=float, default=0.01, metavar="P", help="per flight, any cause; default 0.01")
     parser.add_argument("--flight-hours", type=float, default=0.5, metavar="H", help="one flight; default 0.5")
     parser.add_argument("--failure-cost", type=float, metavar="C", help="default: the cost of all the parts")
     add_json(parser)
@@ -51,11 +52,12 @@ def run(arguments: argparse.Namespace) -> None:
         "flight_hours": wear.flight_hours,
         "unseen_hours": unseen_hours(health, wear),
         "basis": {part: wear.basis(part) for part in wear.bank.parts},
-        "renewal_gains": renewal_gains(wear),
-        "life_across": None if arguments.factor is None else life_across(wear, arguments.factor, usual),
-        "what_if": None if arguments.mission is None else what_if(wear, arguments.mission, factors, usual),
+        **Belief(wear, health).summary(),
+        "renewal_gains": renewal_gains(wear, health=health),
+        "life_across": None if arguments.factor is None else life_across(wear, arguments.factor, usual, health),
+        "what_if": None if arguments.mission is None else what_if(wear, arguments.mission, factors, usual, health),
         "plan": replacement_plan(
-            wear, arguments.horizon, arguments.risk, arguments.flight_hours, arguments.failure_cost
+            wear, arguments.horizon, arguments.risk, arguments.flight_hours, arguments.failure_cost, health=health
         ),
     }
     print(json.dumps(report) if arguments.json else "\n".join(printable(line, 600) for line in describe(report)))

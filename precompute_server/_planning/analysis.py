@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from edge_agent._diagnosis.risk import Risks, with_faults
 from edge_agent._prognostics.predictor import life_quantiles
 from edge_agent._prognostics.signals import Level, Levels, Segment
 from edge_agent._prognostics.wear import WearState
@@ -14,42 +15,56 @@ from firmware_bridge._errors import InputError
 from firmware_bridge._intake import suggest
 from precompute_server._fleet.history import History
 from precompute_server._fleet.validation import QUANTILES
+from precompute_server._planning.belief import LIKELY, Belief
 from precompute_server._planning.forecast import MAX_HOURS, Forecast, check, only, per_cost
 from precompute_server._planning.plan import replacement_plan
 
-__all__ = ["life_across", "renewal_gains", "replacement_plan", "usual_stress", "what_if"]
+__all__ = ["Belief", "life_across", "renewal_gains", "replacement_plan", "usual_stress", "what_if"]
 
 _POINTS = 21
 _MEMORY_HOURS = 5.0  # As the wear state's usual rates.
 _RANGE_SDS = 5.0
 
 
-def renewal_gains(wear: WearState, horizon_hours: float = 10.0) -> dict[str, Any]:
-    """The chance of lasting the horizon with each part perfect (equation 7-1), and with it new."""
-    horizon_hours = check("the horizon in hours", horizon_hours, 0.001, MAX_HOURS)
-    forecast = Forecast(wear)
-    stretch, new = forecast.ahead(horizon_hours), forecast.renewed(horizon_hours).end
-    reliability = forecast.reliability(stretch)
-    changes = []
-    for part in forecast.parts:
+def renewal_gains(wear: WearState, horizon_hours: float = 10.0, health: object = None) -> dict[str, Any]:
+    """The chance of lasting the horizon with each part perfect (equation 7-1), and with it new.
+
+    The `reliability` and `gain` figures count wear alone, and the `total` ones add open and sudden faults.
+    """
+    hours = check("the horizon in hours", horizon_hours, 0.001, MAX_HOURS)
+    forecast = Forecast(belief := Belief(wear, health))
+    stretch, new, worn = forecast.ahead(hours), forecast.renewed(hours), forecast.wear_risks(hours)
+    reliability, total = forecast.reliability(stretch), belief.total(worn, hours).vehicle
+    parts: list[dict[str, Any]] = []
+    for part, cost in forecast.costs.items():
         # Of two failed parts, neither gains anything alone. Each is credited with the repair of both.
-        repairs = only(new, stretch.spent) if reliability == 0 and part in stretch.spent else {}
-        changes += [repairs | {part: np.ones_like(new[part])}, repairs | {part: new[part]}]
-    results = forecast.reliabilities(stretch, changes)
-    parts: list[dict[str, Any]] = [
-        {
-            "part": part,
-            "basis": wear.basis(part),
-            "cost": forecast.costs[part],
-            "reliability_if_perfect": perfect,
-            "reliability_if_new": renewed,
-            "gain": (gain := round(renewed - reliability, 12) + 0.0),
-            "gain_per_cost": per_cost(gain, forecast.costs[part]),
-        }
-        for part, perfect, renewed in zip(forecast.parts, results[::2], results[1::2], strict=True)
-    ]
-    parts.sort(key=lambda item: -item["gain_per_cost"])
-    return {"horizon_hours": horizon_hours, "reliability": reliability, "parts": parts}
+        spares = only(new.end, stretch.spent if reliability == 0 and part in stretch.spent else [part])
+        perfect, renewed = forecast.reliabilities(stretch, [spares | {part: np.ones_like(spares[part])}, spares])
+        fresh = {name: max(float(new.weights @ (1 - chance[1])), 0.0) for name, chance in spares.items()}
+        after = belief.total(Risks(worn.parts | fresh, max(worn.vehicle + reliability - renewed, 0.0)), hours, spares)
+        parts.append(
+            {
+                "part": part,
+                "basis": wear.basis(part),
+                "cost": cost,
+                "reliability_if_perfect": perfect,
+                "reliability_if_new": renewed,
+                "gain": (gain := round(renewed - reliability, 12) + 0.0),
+                "gain_per_cost": per_cost(gain, cost),
+                "fault_probability": belief.fault_probability(part),
+                "total_risk_if_new": after.vehicle,
+                "total_gain": (gain := round(total - after.vehicle, 12) + 0.0),
+                "total_gain_per_cost": per_cost(gain, cost),
+            }
+        )
+    parts.sort(key=lambda item: (-_urgency(item, stretch.spent), -item["total_gain_per_cost"]))
+    return {"horizon_hours": hours, "reliability": reliability, "total_risk": total, "parts": parts}
+
+
+def _urgency(item: Mapping[str, Any], spent: list[str]) -> float:
+    """What has failed comes first, and then the suspects, however cheap another renewal may be."""
+    chance: float = item["fault_probability"]
+    return 2 if item["part"] in spent else chance if chance >= LIKELY else 0
 
 
 def usual_stress(wear: WearState, history: History) -> Levels:
@@ -70,16 +85,18 @@ def usual_stress(wear: WearState, history: History) -> Levels:
     }
 
 
-def life_across(wear: WearState, factor: str, usual: Levels | None = None) -> dict[str, Any]:
+def life_across(wear: WearState, factor: str, usual: Levels | None = None, health: object = None) -> dict[str, Any]:
     """Remaining life if one factor were held at each of a range of values. See `_rates` for the other factors."""
     keys = _gauges(wear, factor)
     found = wear.bank.gauges[keys[0]].factor
     values = _range(found, [usual[key].mean for key in keys if usual and key in usual])
     parts = [part for part, gauges in wear.bank.part_gauges.items() if set(gauges) & set(keys)]
-    exposure, posterior = wear.matched_exposure(), wear.posterior
+    exposure, belief = wear.matched_exposure(), Belief(wear, health)
     quantiles = []
     for value in values:
-        lives = posterior.predictor.lives(exposure, posterior.take(_rates(wear, dict.fromkeys(keys, value), usual)))
+        rates = wear.posterior.take(_rates(wear, dict.fromkeys(keys, value), usual))
+        lives = with_faults(belief.predictor.part_lives(exposure, rates), belief.open_faults)
+        lives |= belief.predictor.network.lives(lives)
         quantiles.append(life_quantiles(np.array([lives[name][1] for name in (*parts, SYSTEM)])))
     *bands, system = (dict(zip(QUANTILES, band, strict=True)) for band in np.stack(quantiles, axis=2).tolist())
     return {
@@ -91,20 +108,25 @@ def life_across(wear: WearState, factor: str, usual: Levels | None = None) -> di
     }
 
 
-def what_if(wear: WearState, hours: float, factors: dict[str, float], usual: Levels | None = None) -> dict[str, Any]:
+def what_if(
+    wear: WearState, hours: float, factors: dict[str, float], usual: Levels | None = None, health: object = None
+) -> dict[str, Any]:
     """The risk of one mission, and the life left after it once flying is as usual again."""
     hours = check("the mission's length in hours", hours, 0.001, MAX_HOURS)
     factors = {name: check(f"factor {name!r:.40}", value, -1e15, 1e15) for name, value in factors.items()}
     # Sorted, so that one arm's "motor_load.2" overrides "motor_load".
     settings = {key: factors[name] for name in sorted(factors) for key in _gauges(wear, name)}
-    ordinary, mission = Forecast(wear), Forecast(wear, _rates(wear, settings, usual))
-    stretch = mission.ahead(hours)
+    belief = Belief(wear, health)
+    ordinary, mission = Forecast(belief), Forecast(belief, _rates(wear, settings, usual))
+    total = belief.total(worn := mission.wear_risks(hours), hours)
     lives = mission.predictor.part_lives(mission.exposure + mission.rates * hours, ordinary.rates)
+    lives = with_faults(lives, belief.open_faults)
     after = life_quantiles(np.array([life[1] for life in lives.values()])).tolist()
     parts: list[dict[str, Any]] = [
         {
             "part": part,
-            "risk": min(round(float(stretch.weights @ (1 - stretch.end[part][1])), 12), 1.0),
+            "risk": round(worn.parts[part], 12),
+            "total_risk": total.parts[part],
             "basis": wear.basis(part),
             "rul_hours_after": dict(zip(QUANTILES, life, strict=True)),
         }
@@ -113,10 +135,12 @@ def what_if(wear: WearState, hours: float, factors: dict[str, float], usual: Lev
     return {
         "hours": hours,
         "factors": factors,
-        "risk": round(1 - mission.reliability(stretch), 12),
-        "usual_risk": round(1 - ordinary.reliability(ordinary.ahead(hours)), 12),
+        "risk": mission.wear_risk(hours),
+        "usual_risk": ordinary.wear_risk(hours),
+        "total_risk": total.vehicle,
+        "usual_total_risk": belief.total(ordinary.wear_risks(hours), hours).vehicle,
         "beyond_table": sorted(wear.bank.beyond_limits({key: Level(value) for key, value in settings.items()})),
-        "parts": sorted(parts, key=lambda item: (-item["risk"], item["rul_hours_after"]["p05"])),
+        "parts": sorted(parts, key=lambda item: (-item["total_risk"], item["rul_hours_after"]["p05"])),
     }
 
 

@@ -7,12 +7,12 @@ import numpy as np
 
 from edge_agent._prognostics import forms
 from edge_agent._prognostics.bank import Indices
-from edge_agent._table.records import SYSTEM, Floats
+from edge_agent._table.records import Floats
 from precompute_server._planning.forecast import given_alive
 from precompute_server._planning.schedule import Flights, Schedule
 
 FUTURES = 4096
-_KNOTS = 33
+_KNOTS = 49
 _STANDARD_ERRORS = 3.0
 _SPARES = 16  # Drawn for each part in each future; a longer run of spares goes through them again.
 
@@ -35,60 +35,55 @@ class Outcome(NamedTuple):
 class Futures:
     """Each future keeps one draw of the shared factors and the population; each spare in it is a different part.
 
-    Every schedule meets the same futures, so that differences between schedules are not noise.
+    Every schedule meets the same futures, so that differences between schedules are not noise. The risk that
+    is the same in every flight is added at its mean.
     """
 
     def __init__(self, flights: Flights, seed: int) -> None:
-        forecast, self._seed = flights.forecast, seed
-        self._forecast, self._flights, self._flight_hours, self._steady = (
-            forecast,
-            flights.count,
-            flights.hours,
-            flights.steady,
-        )
+        self._forecast = forecast = flights.forecast
+        self._flights, self._seed = flights, seed
         now = forecast.fitted(0)
         weights = given_alive(now, now).weights
         self._draws = np.searchsorted(np.cumsum(weights), (np.arange(FUTURES) + 0.5) / FUTURES)
         self._spares: dict[tuple[str, int], Floats] = {}
         self._failures: dict[tuple[str, tuple[int, ...]], Indices] = {}
-        knots = np.linspace(0, 1, _KNOTS) ** 1.5 * flights.count  # Closest at first, where a worn part fails.
+        knots = np.linspace(0, 1, _KNOTS) ** 2 * flights.count  # Closest at first, where a worn or faulty part fails.
         curves = [forecast.fitted(knot * flights.hours) for knot in knots]
         self._fitted = {
-            part: self._spare(part, _SPARES - 1)
-            if part in flights.steady
-            else self._invert(part, knots, np.array([curve[part][1] for curve in curves]))
-            for part in forecast.parts
+            part: self._invert(part, knots, np.array([curve[part][1] for curve in curves])) for part in forecast.parts
         }
 
     def outcome(self, schedule: Schedule, failure_cost: float) -> Outcome:
         costs = self._forecast.costs
         failed = {part: self.failures(part, schedule.get(part, ())) for part in costs}
+        count, steady, steady_risk = self._flights.count, self._flights.steady, self._flights.steady_risk
         spent = np.zeros(FUTURES)
         for part, cost in costs.items():
-            spent += cost * (len(schedule.get(part, ())) + np.bincount(failed[part] % FUTURES, minlength=FUTURES))
+            unplanned = np.bincount(failed[part] % FUTURES, minlength=FUTURES) + steady[part] * count
+            spent += cost * (len(schedule.get(part, ())) + unplanned)
         # A part's failure is the vehicle's only if the network says so, given what else failed in that flight.
         flights = np.unique(np.concatenate(list(failed.values())))
-        if not len(flights):
-            return Outcome(spent, 0.0)
-        alive = {part: np.ones((2, len(flights))) for part in costs}
-        for part, when in failed.items():
-            alive[part][:, np.searchsorted(flights, when)] = 0
-        lost = 1 - self._forecast.predictor.network.chances(alive)[SYSTEM][1]
-        failures = np.bincount(flights % FUTURES, lost, FUTURES)
+        failures = np.full(FUTURES, steady_risk * count)
+        if len(flights):
+            among = {part: np.zeros(len(flights), bool) for part in failed}
+            for part, when in failed.items():
+                among[part][np.searchsorted(flights, when)] = True
+            lost = self._flights.losses(among)
+            failures += np.bincount(flights % FUTURES, lost - steady_risk, FUTURES)
         return Outcome(spent + failures * failure_cost, float(failures.mean()))
 
     def failures(self, part: str, replacements: Sequence[int]) -> Indices:
-        """Every failure of this part, as flight * FUTURES + future. It is renewed after that flight."""
+        """Its failures by wear or an open fault, as flight * FUTURES + future. It is renewed after that flight."""
         key = (part, tuple(replacements))
         if key not in self._failures:
             found, due, used = [np.zeros(0, np.intp)], self._fitted[part].copy(), 0
-            for end in (*replacements, self._flights):
+            for end in (*replacements, self._flights.count):
                 while len(futures := np.flatnonzero(due < end)):
                     flight = due[futures].astype(np.intp)
                     found.append(flight * FUTURES + futures)
                     due[futures] = flight + 1 + self._spare(part, used)[futures]
                     used += 1
-                if end < self._flights:
+                if end < self._flights.count:
                     due = end + self._spare(part, used)
                     used += 1
             self._failures[key] = np.concatenate(found)
@@ -113,11 +108,8 @@ class Futures:
         key = (part, number % _SPARES)
         if key not in self._spares:
             random = self._random(*key)
-            if part in self._steady:
-                self._spares[key] = random.exponential(size=FUTURES) / max(self._steady[part], 1e-200)
-            else:
-                hours = [self._mechanism_hours(row, random) for row in self._forecast.wear.rows_of(part)]
-                self._spares[key] = np.min(hours, axis=0) / self._flight_hours
+            hours = [self._mechanism_hours(row, random) for row in self._forecast.wear.rows_of(part)]
+            self._spares[key] = np.min(hours, axis=0) / self._flights.hours
         return self._spares[key]
 
     def _mechanism_hours(self, row: int, random: np.random.Generator) -> Floats:

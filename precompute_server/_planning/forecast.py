@@ -7,10 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from edge_agent._diagnosis.risk import Risks
 from edge_agent._prognostics.bank import TrajectoryBank
-from edge_agent._prognostics.wear import WearState
 from edge_agent._table.records import SYSTEM, Floats
 from firmware_bridge._errors import InputError
+from precompute_server._planning.belief import Belief
 
 MAX_HOURS = 10_000.0
 _TINY = 1e-300
@@ -28,18 +29,27 @@ class Stretch(NamedTuple):
     start: Chances
     end: Chances
     spent: list[str]
-    """Parts that cannot be alive at the start: recorded as failed, or past their limit in nearly every draw."""
+    """Parts that cannot be alive at the start: recorded as failed, or measured to be past their limit."""
 
 
 class Forecast:
-    def __init__(self, wear: WearState, rates: Floats | None = None) -> None:
-        self.wear = wear
-        self.predictor = wear.posterior.predictor
-        self.parts = wear.bank.parts
+    def __init__(self, belief: Belief, rates: Floats | None = None, ageless: Collection[str] = ()) -> None:
+        """The `ageless` parts, and their spares, do not wear."""
+        self.belief, wear = belief, belief.wear
+        self.wear, self.predictor, self.parts = wear, belief.predictor, wear.bank.parts
         self.exposure = wear.matched_exposure()
-        self.spare_rates = wear.usage_rates if rates is None else rates
+        self.spare_rates = (wear.usage_rates if rates is None else rates).copy()
         """A spare comes from the table's population: what was measured on the part it replaces does not apply."""
+        for part in ageless:
+            self.spare_rates[self.parts[part]] = 0
+            if part not in wear.failed:
+                self.exposure[self.parts[part]] = 0
         self.rates = wear.posterior.take(self.spare_rates)
+        outlived = (self.exposure >= self.predictor.bank.limit[1]).any(axis=1)
+        lives = self.predictor.part_lives(self.exposure, self.rates)
+        self._survivors = {part: lives[part][0] for part, rows in self.parts.items() if outlived[rows].any()}
+        """The parts that have outlived some of their draws, with the hours until each new draw is degraded."""
+        self.worn = lru_cache(_REMEMBERED)(self._worn)
         self.fitted = lru_cache(_REMEMBERED)(self._fitted)
         self._spare_kind = lru_cache(_REMEMBERED)(self._spares_of)
         self._banks: dict[str, TrajectoryBank] = {}
@@ -47,9 +57,21 @@ class Forecast:
         prices = {component.name: component.cost for component in wear.bank.table.components}
         self.costs = {row.part: float(prices[row.mechanism.component]) for row in wear.bank.rows}
 
+    def _worn(self, hours: float) -> Chances:
+        """Today's parts, so many hours from now. The agent integrates a survivor's risk, for its draws run out."""
+        chances = _by_part(self.predictor.bank, self.exposure + self.rates * hours)
+        risks = self.predictor.risks(self.exposure, self.rates, hours) if self._survivors else {}
+        for part, until_degraded in self._survivors.items():
+            lasts = 1 - risks[part]
+            chances[part][:] = [[min(float(np.mean(until_degraded > hours)), lasts)], [lasts]]
+        return chances
+
     def _fitted(self, hours: float) -> Chances:
-        """Today's parts, so many hours from now."""
-        return _by_part(self.predictor.bank, self.exposure + self.rates * hours)
+        """The same with their open faults."""
+        now, later = self.worn(0), self.worn(hours)
+        lasts = {part: min(later[part][1].sum() / max(now[part][1].sum(), _TINY), 1.0) for part in self.parts}
+        risks = self.belief.foreseen({part: 1 - chance for part, chance in lasts.items()}, hours)
+        return {part: later[part] * min((1 - risks[part]) / max(lasts[part], _TINY), 1.0) for part in self.parts}
 
     def _spares_of(self, kind: str, hours: float) -> Chances:
         """On a bank of this one component, which has the same draws and is far quicker than the whole."""
@@ -68,7 +90,16 @@ class Forecast:
         return {part: self._spare_kind(self._kinds[part], age)[part] for part, age in ages.items()}
 
     def ahead(self, hours: float) -> Stretch:
-        return given_alive(self.fitted(0), self.fitted(hours))
+        """By wear alone."""
+        return given_alive(self.worn(0), self.worn(hours))
+
+    def wear_risk(self, hours: float) -> float:
+        return round(1 - self.reliability(self.ahead(hours)), 12)
+
+    def wear_risks(self, hours: float) -> Risks:
+        """The agent's, unless it flatters the vehicle: it does not see redundant parts fail together."""
+        own = self.belief.worn(hours, self.spare_rates)
+        return own._replace(vehicle=max(own.vehicle, self.wear_risk(hours)))
 
     def renewed(self, hours: float) -> Stretch:
         """With every part new."""

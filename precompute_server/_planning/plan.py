@@ -7,8 +7,9 @@ from typing import Any
 
 from edge_agent._prognostics.wear import WearState
 from firmware_bridge._errors import InputError
+from precompute_server._planning.belief import LIKELY, Belief
 from precompute_server._planning.costs import FUTURES, Futures
-from precompute_server._planning.forecast import MAX_HOURS, Forecast, check
+from precompute_server._planning.forecast import MAX_HOURS, check
 from precompute_server._planning.schedule import MAX_ADDED, Flights, Schedule
 from precompute_server._planning.search import Search
 
@@ -26,21 +27,26 @@ def replacement_plan(
     flight_hours: float = 0.5,
     failure_cost: float | None = None,
     interval_hours: float | None = None,
+    health: object = None,
 ) -> dict[str, Any]:
     """`failure_cost` comes on top of the failed part's. Without `interval_hours`, the best interval is found."""
     flight_hours = check("a flight's length in hours", flight_hours, 0.01, 100)
     horizon_hours = check("the horizon in hours", horizon_hours, flight_hours, _MAX_HORIZON_HOURS)
     risk_limit = check("the risk limit", risk_limit, 1e-6, 0.5)
-    forecast = Forecast(wear)
+    flights = Flights(Belief(wear, health), math.ceil(horizon_hours / flight_hours - 1e-9), flight_hours)
+    forecast = flights.forecast
     loss = sum(forecast.costs.values()) if failure_cost is None else check("the failure cost", failure_cost, 0, 1e12)
-    flights = Flights(forecast, math.ceil(horizon_hours / flight_hours - 1e-9), flight_hours)
     if interval_hours is None:
         intervals = sorted({math.ceil(flights.count / (services + 1)) for services in _SERVICE_COUNTS}, reverse=True)
     else:
         shortest = max(flight_hours, horizon_hours / _MAX_SERVICES)
         intervals = [round(check("the service interval in hours", interval_hours, shortest, MAX_HOURS) / flight_hours)]
 
-    limit = risk_limit if flights.least_risk <= risk_limit else min(2 * flights.least_risk, 1.0)
+    sudden = forecast.belief.sudden(flight_hours)
+    limit = risk_limit
+    if flights.least_risk > limit:  # Then it is taken as a limit on the risk that renewals can cure.
+        curable = flights.least_risk - sudden.vehicle
+        limit = min(sudden.vehicle + (limit if curable <= limit else 2 * curable), 1.0)
     # Schedules are found on one set of futures, compared on a second and priced on a third, so luck flatters none.
     searching, choosing, futures = (Futures(flights, seed) for seed in range(3))
     repairs = {part: [0] for part in flights.spent}
@@ -71,6 +77,10 @@ def replacement_plan(
     return {
         "horizon_hours": horizon_hours,
         "risk_limit": risk_limit,
+        "kept_limit": limit,
+        "sudden_risk": sudden.vehicle,
+        "sudden_cost": flights.count
+        * (sudden.vehicle * loss + sum(risk * forecast.costs[part] for part, risk in sudden.parts.items())),
         "flight_hours": flight_hours,
         "failure_cost": loss,
         "interval_hours": interval * flight_hours,
@@ -79,7 +89,10 @@ def replacement_plan(
             for flight, part in sorted((flight, part) for part, at in plan.items() for flight in at)
         ],
         "policies": policies,
-        "notes": [*_vehicle_notes(flights, risk_limit, limit), *_policy_notes(policies, service, limit, flight_hours)],
+        "notes": [
+            *_vehicle_notes(flights, risk_limit, limit, sudden.vehicle),
+            *_policy_notes(policies, service, limit, flight_hours),
+        ],
     }
 
 
@@ -123,7 +136,7 @@ def _service(flights: Flights, futures: Futures, plan: Schedule, interval: int, 
         gaps = [later - earlier for earlier, later in pairwise([0, *plan.get(part, ())]) if later]
         longest = max(min(gaps) // interval, 1) if gaps else -(-flights.count // interval)
         least, chosen = math.inf, at_once
-        for every in [] if part in flights.steady else sorted({longest, -(-longest // 2), 1}, reverse=True):
+        for every in [] if part in flights.rotation else sorted({longest, -(-longest // 2), 1}, reverse=True):
             regular = [*at_once, *range(every * interval, flights.count, every * interval)]
             if (outlay := price * len(regular)) < least:
                 cost = outlay + len(futures.failures(part, regular)) * (loss + price) / FUTURES
@@ -133,19 +146,26 @@ def _service(flights: Flights, futures: Futures, plan: Schedule, interval: int, 
     return schedule
 
 
-def _vehicle_notes(flights: Flights, asked: float, limit: float) -> Iterator[str]:
-    wear = flights.forecast.wear
-    if limit > asked:
+def _vehicle_notes(flights: Flights, asked: float, limit: float, sudden: float) -> Iterator[str]:
+    wear, belief = flights.forecast.wear, flights.forecast.belief
+    instead = f"The plan keeps the risk under {limit * 100:.3g}% instead."
+    if sudden > asked:
         yield (
-            f"Even new parts cannot keep the limit: they leave a risk of {flights.least_risk:.2g} per flight. "
-            f"The plan keeps it under {limit:.2g} instead."
+            f"No plan can keep the limit: sudden failures, which no replacement prevents, alone put "
+            f"{sudden * 100:.3g}% on a flight of {flights.hours:g} h. {instead}"
         )
+    elif limit > asked:
+        yield f"Even new parts cannot keep the limit: they leave {flights.least_risk * 100:.3g}% per flight. {instead}"
+    elif sudden > 0:
+        yield f"Every policy includes sudden failures, which no replacement prevents: {sudden * 100:.3g}% a flight."
+    if suspects := [part for part in wear.bank.parts if belief.fault_probability(part) >= LIKELY]:
+        yield f"Test {', '.join(suspects)} before flying: the plan weighs an open fault by its risk and cost alone."
     if flights.spent:
         yield f"Every policy starts by replacing what has failed or is worn out: {', '.join(flights.spent)}."
-    if flights.steady:
+    if flights.rotation:
         yield (
-            "The packs have no ids, so none can be scheduled. They are assumed to be retired once degraded, at a cost "
-            "that is left out here. Record pack swaps with ids to plan for them."
+            "The packs have no ids, so none can be scheduled for wear. They are assumed to be retired once degraded, "
+            "at a cost that is left out here. Record pack swaps with ids to plan for them."
         )
     if assumed := [part for part in wear.bank.parts if wear.basis(part) == "prior"]:
         yield f"The lives of {len(assumed)} of {len(wear.bank.parts)} parts rest on assumptions, not on measurements."

@@ -57,8 +57,6 @@ class Search:
         spares = [forecast.spares(dict.fromkeys(forecast.parts, age)) for age in hours]
         self._tables: dict[str, tuple[Floats, Floats]] = {}
         for part, importance in forecast.importances().items():
-            if part in flights.steady:
-                continue
             price = forecast.costs[part]
             each = (price + importance * failure_cost) / FUTURES
             old, new = (np.sort(futures.failures(part, dates)) // FUTURES for dates in ((), (0,)))

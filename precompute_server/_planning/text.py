@@ -11,7 +11,13 @@ _BASES = {"prior": "assumed", "fleet": "fleet data", "measured": "measured"}
 
 
 def describe(report: dict[str, Any]) -> Iterator[str]:
-    yield f"{report['vehicle']}: {report['flight_hours']:.1f} flight hours. Wear only: open alarms are not counted."
+    yield f"{report['vehicle']}: {report['flight_hours']:.1f} flight hours."
+    flight = report["next_flight"]
+    yield f"Risk in its usual flight of {flight['hours']:.2g} h, from any cause: {_chance(flight['total_risk'])}."
+    for fault in report["faults"]:
+        yield f"Open fault: {fault['fault']} on {fault['part']}, with a probability of {_chance(fault['probability'])}."
+    if not report["faults_known"]:
+        yield "Its health does not say which faults are open, so its alarms may not be counted."
     if unseen := report["unseen_hours"]:
         yield f"It has flown {unseen:.1f} h more that are not recorded here, so every figure below is too hopeful."
     if not report["own_table"]:
@@ -37,15 +43,18 @@ def _band(low: float, median: float, high: float) -> str:
 
 def _gains(gains: dict[str, Any]) -> Iterator[str]:
     yield ""
-    yield f"Risk of failing in the next {gains['horizon_hours']:g} h: {_chance(1 - gains['reliability'])}."
-    parts = [part for part in gains["parts"] if part["gain"] >= 1e-5][:_SHOWN_PARTS]
+    total, worn = _chance(gains["total_risk"]), _chance(1 - gains["reliability"])
+    yield f"Risk of failing in the next {gains['horizon_hours']:g} h if nothing is repaired: {total}; by wear, {worn}."
+    parts = [part for part in gains["parts"] if part["total_gain"] >= 1e-4][:_SHOWN_PARTS]
     if not parts:
         yield "No new part would lower it noticeably."
         return
-    yield f"{'renew':<14}{'cost':>8}{'risk if new':>14}{'if perfect':>14}  basis"
+    headings = "".join(f"{heading:>14}" for heading in ("has a fault", "risk if new", "wear if new", "if perfect"))
+    yield f"{'renew':<14}{'cost':>8}{headings}  basis"
     for part in parts:
-        new, perfect = (_chance(1 - part[key]) for key in ("reliability_if_new", "reliability_if_perfect"))
-        yield f"{part['part']:<14}{part['cost']:>8g}{new:>14}{perfect:>14}  {_BASES[part['basis']]}"
+        wear = (1 - part[key] for key in ("reliability_if_new", "reliability_if_perfect"))
+        cells = "".join(f"{_chance(p):>14}" for p in (part["fault_probability"], part["total_risk_if_new"], *wear))
+        yield f"{part['part']:<14}{part['cost']:>8g}{cells}  {_BASES[part['basis']]}"
 
 
 def _lives(lives: dict[str, Any], basis: dict[str, str]) -> Iterator[str]:
@@ -61,7 +70,7 @@ def _lives(lives: dict[str, Any], basis: dict[str, str]) -> Iterator[str]:
 
 def _mission(mission: dict[str, Any]) -> Iterator[str]:
     stress = ", ".join(f"{name} {value:g}" for name, value in mission["factors"].items()) or "the usual stress"
-    risk, usual = _chance(mission["risk"]), _chance(mission["usual_risk"])
+    risk, usual = _chance(mission["total_risk"]), _chance(mission["usual_total_risk"])
     yield ""
     yield f"A mission of {mission['hours']:g} h at {stress}: risk {risk}, against {usual} as usually flown."
     if mission["beyond_table"]:
@@ -69,7 +78,7 @@ def _mission(mission: dict[str, Any]) -> Iterator[str]:
     yield f"{'part':<14}{'risk':>8}  {'hours of life afterwards':<28}basis"
     for part in mission["parts"][:_SHOWN_PARTS]:
         life = _band(*part["rul_hours_after"].values())
-        yield f"{part['part']:<14}{_chance(part['risk']):>8}  {life:<28}{_BASES[part['basis']]}"
+        yield f"{part['part']:<14}{_chance(part['total_risk']):>8}  {life:<28}{_BASES[part['basis']]}"
 
 
 def _plan(plan: dict[str, Any]) -> Iterator[str]:

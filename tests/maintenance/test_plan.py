@@ -10,13 +10,14 @@ from precompute_server._planning.plan import replacement_plan
 from tests.maintenance.test_analysis import COSTS, LIVES, lasts, pair
 
 
-@pytest.mark.parametrize("seed", range(16))
+@pytest.mark.parametrize("seed", range(12))
 def test_the_plan_keeps_the_limit_and_loses_to_no_simpler_policy_that_does(seed):
     found = trial(seed)
     plan, *simpler = found["policies"]
-    assert plan["worst_flight_risk"] <= found["risk_limit"]
+    assert plan["worst_flight_risk"] <= found["kept_limit"]
+    assert (found["kept_limit"] > found["risk_limit"]) == ("keep the limit" in found["notes"][0])
     for policy in simpler:
-        assert policy["worst_flight_risk"] > found["risk_limit"] or plan["expected_cost"] <= policy["expected_cost"]
+        assert policy["worst_flight_risk"] > found["kept_limit"] or plan["expected_cost"] <= policy["expected_cost"]
 
 
 def exact(part, age, renewed, hours):

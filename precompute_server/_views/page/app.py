@@ -139,28 +139,32 @@ def _maintenance(api: Blueprint, backend: Backend) -> None:
         mechanisms = {
             part: [row.mechanism.name for row in wear.bank.rows[rows]] for part, rows in wear.bank.parts.items()
         }
-        gains = analysis.renewal_gains(wear, _number("horizon_hours", 10))
-        unseen = unseen_hours(backend.vehicle(vehicle).health, wear)
-        return dict(plain({"factors": factors, "mechanisms": mechanisms, "gains": gains, "unseen_hours": unseen}))
+        health = backend.vehicle(vehicle).health
+        gains = analysis.renewal_gains(wear, _number("horizon_hours", 10), health)
+        reply = {"factors": factors, "mechanisms": mechanisms, "gains": gains}
+        return dict(
+            plain(reply | analysis.Belief(wear, health).summary() | {"unseen_hours": unseen_hours(health, wear)})
+        )
 
     @api.get("/vehicles/<vehicle>/plan")
     def plan(vehicle: str) -> Reply:
         names = ("horizon_hours", "risk_limit", "flight_hours", "failure_cost", "interval_hours")
         stated = {name: _number(name, 0) for name in names if request.args.get(name)}
-        return dict(plain(analysis.replacement_plan(backend.wear_history(vehicle).wear, **stated)))
+        wear, health = backend.wear_history(vehicle).wear, backend.vehicle(vehicle).health
+        return dict(plain(analysis.replacement_plan(wear, health=health, **stated)))
 
     @api.get("/vehicles/<vehicle>/sweep")
     def sweep(vehicle: str) -> Reply:
         past = backend.wear_history(vehicle)
-        usual = analysis.usual_stress(past.wear, past.history)
-        return dict(plain(analysis.life_across(past.wear, request.args.get("factor", ""), usual=usual)))
+        usual, health = analysis.usual_stress(past.wear, past.history), backend.vehicle(vehicle).health
+        return dict(plain(analysis.life_across(past.wear, request.args.get("factor", ""), usual, health)))
 
     @api.get("/vehicles/<vehicle>/what-if")
     def what_if(vehicle: str) -> Reply:
         past = backend.wear_history(vehicle)
         factors = {name: _number(name, 0) for name, text in request.args.items() if name != "hours" and text}
-        usual = analysis.usual_stress(past.wear, past.history)
-        return dict(plain(analysis.what_if(past.wear, _number("hours", 1), factors, usual=usual)))
+        usual, health = analysis.usual_stress(past.wear, past.history), backend.vehicle(vehicle).health
+        return dict(plain(analysis.what_if(past.wear, _number("hours", 1), factors, usual, health)))
 
     @api.post("/vehicles/<vehicle>/records")
     def record(vehicle: str) -> tuple[Reply, int]:

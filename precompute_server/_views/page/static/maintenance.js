@@ -41,30 +41,31 @@ function recordCard(id, mechanisms, part, station, orders) {
 function gainsCard(id) {
   async function rank(values) {
     const { gains } = await get(["vehicles", id, "maintenance"], values);
-    const useful = gains.parts.filter((part) => part.gain >= 1e-4).slice(0, SHOWN);
-    const rows = useful.map((part) => [part.part, `+${percent(part.gain)}`, figure(part.cost, 3), shareBar(part.gain_per_cost / useful[0].gain_per_cost), basisTag(part.basis)]);
-    return [el("p", {}, `As it is, the chance of a part wearing out within ${figure(gains.horizon_hours, 3)} h is ${percent(1 - gains.reliability)}.`),
-      rows.length ? table(["Renew", "Reliability", "Cost", "Gain for the cost", "Rests on"], rows) : note("No renewal would make a difference that soon.")];
+    const useful = gains.parts.filter((part) => part.total_gain >= 1e-4).slice(0, SHOWN);
+    const best = Math.max(...useful.map((part) => part.total_gain_per_cost));
+    const rows = useful.map((part) => [part.part, percent(part.fault_probability), percent(part.total_risk_if_new), figure(part.cost, 3), shareBar(part.total_gain_per_cost / best), basisTag(part.basis)]);
+    return [el("p", {}, `If nothing is repaired, the chance of a failure within ${figure(gains.horizon_hours, 3)} h is ${percent(gains.total_risk)}. By wear alone it is ${percent(1 - gains.reliability)}.`),
+      rows.length ? table(["Renew", "Has a fault", "Risk if new", "Cost", "Gain for the cost", "Rests on"], rows) : note("No renewal would make a difference that soon.")];
   }
   return card("What to renew first", form(field("Looking ahead, hours", numberInput("horizon_hours", 10)), "Rank", rank, { atOnce: true }));
 }
 
-function whatIfCard(id, factors) {
+function whatIfCard(id, factors, usualHours) {
   const menu = (number) => el("div", { class: "pair" }, field(`Condition ${number}`, select(`factor${number}`, [["", "As usual"], ...factorOptions(factors)])), field("Value", numberInput(`value${number}`)));
   async function ask(values) {
     const stated = [1, 2].filter((n) => values[`factor${n}`] && values[`value${n}`]).map((n) => [values[`factor${n}`], values[`value${n}`]]);
-    const mission = await get(["vehicles", id, "what-if"], { hours: values.hours ?? 1, ...Object.fromEntries(stated) });
-    const rows = mission.parts.slice(0, 3).map((part) => [part.part, percent(part.risk), life({ ...part, rul_hours: part.rul_hours_after }), basisTag(part.basis)]);
-    return [el("p", {}, "Risk from wear: ", el("strong", {}, percent(mission.risk)), stated.length > 0 && `, against ${percent(mission.usual_risk)} as it usually flies`, "."),
+    const mission = await get(["vehicles", id, "what-if"], { hours: values.hours ?? usualHours, ...Object.fromEntries(stated) });
+    const rows = mission.parts.slice(0, 3).map((part) => [part.part, percent(part.total_risk), life({ ...part, rul_hours: part.rul_hours_after }), basisTag(part.basis)]);
+    return [el("p", {}, `Risk in ${figure(mission.hours, 3)} h, from any cause: `, el("strong", {}, percent(mission.total_risk)), stated.length > 0 && `, against ${percent(mission.usual_total_risk)} as it usually flies`, "."),
       mission.beyond_table.length > 0 && el("p", { class: "error" }, `Beyond the table, so the risk is understated: ${mission.beyond_table.map(spaced).join(", ")}.`),
       table(["Part", "Risk", "Life afterwards", "Rests on"], rows)];
   }
-  return card("What if: a planned mission", form([menu(1), menu(2), field("Flight hours", numberInput("hours", 2))], "Assess", ask, { atOnce: true }));
+  return card("What if: a planned mission", form([menu(1), menu(2), field("Flight hours, if not as usual", numberInput("hours"))], "Assess", ask, { atOnce: true }));
 }
 
 function planCard(id) {
   async function plan({ risk, ...rest }) {
-    const found = await get(["vehicles", id, "plan"], { ...rest, risk_limit: (risk ?? 0.1) / 100 });
+    const found = await get(["vehicles", id, "plan"], { ...rest, risk_limit: (risk ?? 1) / 100 });
     const name = (policy) => `${POLICIES[policy.name]}${policy.name === "fixed_interval" ? `, every ${figure(found.interval_hours)} h` : ""}`;
     const policies = found.policies.map((policy) => [name(policy), figure(policy.expected_cost), figure(policy.expected_failures), percent(policy.worst_flight_risk)]);
     const again = (step) => found.replacements.filter((other) => other.part === step.part);
@@ -74,7 +75,7 @@ function planCard(id) {
       el("div", {}, steps.length ? table(["First", "Replace", "Times", "Cost each", "Rests on"], steps) : el("p", {}, "Nothing needs replacing in that time.")),
       table(["Policy", "Expected cost", "Failures", "Worst flight"], policies)), found.notes.map((text) => note(text))];
   }
-  const controls = [field("Over, hours", numberInput("horizon_hours", 200)), field("Risk per flight, %", numberInput("risk", 0.1)),
+  const controls = [field("Over, hours", numberInput("horizon_hours", 200)), field("Risk per flight, %", numberInput("risk", 1)),
     field("Flight length, hours", numberInput("flight_hours", 0.5)), field("Cost of a failure", numberInput("failure_cost"))];
   return card("Replacement plan", form(controls, "Plan", plan, { atOnce: true }));
 }
@@ -118,11 +119,14 @@ export function maintenanceView(root, chosen, part) {
     const vehicle = await get(["vehicles", id]);
     refresh(alarms, el("section", { class: `card toned ${vehicle.verdict}` }, el("div", { class: "row" }, badge(vehicle.verdict), el("span", {}, vehicle.reason, " ", vehicle.event != null && link(["event", vehicle.event], "Details")))));
     refresh(orders, vehicle.orders.slice(0, 3).map((order) => el("p", { class: "order" }, badge(order.outcome), " ", when(order.time), ` ${order.message || "Waiting for the vehicle."}`)));
-    if (version !== vehicle.history_version) {
-      version = vehicle.history_version;
-      const { factors, unseen_hours: unseen } = await get(["vehicles", id, "maintenance"]);
+    const faults = Array.isArray(vehicle.health?.faults) ? vehicle.health.faults.map((fault) => [fault?.part, Math.round(fault?.probability * 20)]) : [];
+    const current = JSON.stringify([vehicle.history_version, faults]);
+    if (version !== current) {
+      version = current;
+      const { factors, unseen_hours: unseen, next_flight: usual, faults_known: known } = await get(["vehicles", id, "maintenance"]);
       put(analyses, unseen > 0 && el("p", { class: "error" }, `It has flown ${figure(unseen, 3)} h that are not recorded here, so every figure below is too hopeful.`),
-        el("div", { class: "two" }, gainsCard(id), whatIfCard(id, factors)), planCard(id), sweepCard(id, factors));
+        !known && note("Its health does not say which faults are open, so its alarms may not be counted."),
+        el("div", { class: "two" }, gainsCard(id), whatIfCard(id, factors, usual.hours)), planCard(id), sweepCard(id, factors));
     }
   };
 }
