@@ -117,13 +117,18 @@ class Pipeline:
                 self._add_segment(segment)
             self._summarise("power_lost")
 
-    def add_flight(self, segments: list[Segment], indicators: list[Indicator], passed: Iterable[str] = ()) -> None:
-        """A whole flight that is known by its summary alone."""
+    def add_flight(
+        self, segments: list[Segment], indicators: list[Indicator], passed: Iterable[str] = (), findings: Findings = ()
+    ) -> None:
+        """A whole flight that is known by its summary alone, and by what the checks found in it."""
         update(self._state, id=self._flights.open(sum(segment.seconds for segment in segments)))
+        self.alarms.start_flight()
         self.belief.start_flight(self.wear)
         for segment in segments:
             self._add_segment(segment)
+        self.suite.apply(findings)
         self._summarise("disarmed", indicators, passed)
+        self.alarms.end_flight()
 
     def switch(self, wear: WearState) -> None:
         """To another table, whose wear has been brought up to date."""

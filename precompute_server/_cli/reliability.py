@@ -5,14 +5,17 @@ import json
 from pathlib import Path
 from typing import Any
 
+from edge_agent._table.file import load_bytes
 from firmware_bridge._errors import InputError
 from firmware_bridge._intake import printable, suggest
+from precompute_server._feedback.tables import fleet_table
 from precompute_server._fleet.reader import reading
 from precompute_server._reliability.cases import learn_cases
-from precompute_server._reliability.fleet import SHIPPED, learn_from_fleet
+from precompute_server._reliability.fleet import learn_from_fleet
 from precompute_server._reliability.network import PREVIOUS, Network, state_index
 from precompute_server._reliability.reader import read_network
 from precompute_server._reliability.report import LEVELS, analyse
+from precompute_server._reliability.vehicle import sound_risks, vehicle_network
 
 MAX_FLIGHTS = 200
 _HEADINGS = "".join(f"{heading:>11}" for heading in ("mean", "5 %", "50 %", "95 %"))
@@ -32,20 +35,27 @@ def run(arguments: argparse.Namespace) -> None:
         raise InputError("give a network file, or --state with the folder of `serve`")
     if not 1 <= arguments.flights <= MAX_FLIGHTS:
         raise InputError(f"--flights {arguments.flights}: give a number from 1 to {MAX_FLIGHTS}")
-    network, extra = read_network(arguments.network or SHIPPED), {}
+    network, extra = read_network(arguments.network) if arguments.network else _vehicle(arguments.state), {}
     for path in arguments.cases:
         network = learn_cases(network, path)
     if arguments.flights > 1 and not _remembered(network):
         raise InputError(f"--flights: no node of {network.source} has a `previous.` parent, so all flights are alike")
     if arguments.state:
         with reading(arguments.state) as fleet:
-            network, extra["fleet"] = learn_from_fleet(fleet, network)
+            network, extra["fleet"] = learn_from_fleet(fleet, network, yielding=not arguments.network)
     result = analyse(network, _evidence(network, arguments.evidence), arguments.flights) | extra
     if arguments.json:
         print(json.dumps(result))
     else:
         lines = _node_lines(result) + (_fleet_lines(result["fleet"]) if extra else [])
         print("\n".join(printable(line) for line in lines))
+
+
+def _vehicle(folder: Path) -> Network:
+    with reading(folder) as fleet:
+        vehicles = fleet.vehicles(0)
+    table = fleet_table(folder, vehicles, load_bytes())
+    return vehicle_network(table, sound_risks(table, vehicles))
 
 
 def _remembered(network: Network) -> list[str]:

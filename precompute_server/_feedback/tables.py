@@ -3,6 +3,7 @@
 import functools
 import hashlib
 import sqlite3
+from collections import Counter
 from contextlib import closing, suppress
 from pathlib import Path
 
@@ -10,6 +11,7 @@ from edge_agent._table.file import from_bytes, load_bytes
 from edge_agent._table.records import Table
 from firmware_bridge._errors import InputError
 from precompute_server._feedback.proposals import Proposals
+from precompute_server._fleet.reader import Vehicle
 from precompute_server._releases.archive import Archive
 
 
@@ -17,6 +19,12 @@ def find_table(folder: Path, digest: object, prior: bytes) -> tuple[Table, bool]
     """The table, and whether it is that very one. If it is not to be had, `prior` stands in."""
     found = table_bytes(folder, digest, prior, load_bytes())
     return _parsed(found or prior), bool(found)
+
+
+def fleet_table(folder: Path, vehicles: list[Vehicle], prior: bytes) -> Table:
+    """The one that most vehicles run."""
+    digests = Counter(str(vehicle.health.get("table")) for vehicle in vehicles if vehicle.health)
+    return find_table(folder, max(digests, key=digests.__getitem__, default=None), prior)[0]
 
 
 def table_bytes(folder: Path, digest: object, *at_hand: bytes) -> bytes | None:

@@ -2,19 +2,17 @@
 
 from collections import Counter
 from dataclasses import replace
-from pathlib import Path
 from typing import Any, NamedTuple
 
 from firmware_bridge._errors import InputError
+from precompute_server._fleet.outcomes import read_failures, read_sorties
 from precompute_server._fleet.reader import Fleet
 from precompute_server._reliability.cases import with_tests
-from precompute_server._reliability.network import Network, Table
-from precompute_server._reliability.outcomes import failed_parts, read_sorties
-from precompute_server._reliability.reader import read_network
+from precompute_server._reliability.network import Network, Node, Table
 from precompute_server._reliability.report import LEVELS, analyse
 
-SHIPPED = Path(__file__).with_name("fleet.toml")
 _SURPRISE = 0.01
+_DOUBTED_WORTH = 100.0  # In flights. Assumed.
 
 
 class Counts(NamedTuple):
@@ -26,16 +24,17 @@ class Counts(NamedTuple):
     """Failures of parts that no node lists."""
 
 
-def flight_completion(fleet: Fleet, network: Network | None = None) -> dict[str, Any]:
-    """Plain data, with the shipped network by default. Its fields are listed in docs/reliability.md."""
-    return learn_from_fleet(fleet, network or read_network(SHIPPED))[1]
+def learn_from_fleet(fleet: Fleet, network: Network, yielding: bool = False) -> tuple[Network, dict[str, Any]]:
+    """The network with the fleet's counts added, and plain data whose fields are listed in docs/reliability.md.
 
-
-def learn_from_fleet(fleet: Fleet, network: Network) -> tuple[Network, dict[str, Any]]:
-    """The network with the fleet's counts added, and what `flight_completion` returns."""
-    if network.system is None:
+    Priors that are `yielding` lose most of their worth if the counts contradict them.
+    """
+    if (system := network.system) is None:
         raise InputError(f'{network.source}: has several top nodes; name the vehicle\'s, as in system = "flight"')
     counts = _count(fleet, network)
+    contradicted = _is_surprising(analyse(network)["system"]["failure"], counts)
+    if contradicted and yielding:
+        network = replace(network, nodes={name: _doubted(node) for name, node in network.nodes.items()})
     nodes = dict(network.nodes)
     for name, node in nodes.items():
         if node.components:
@@ -45,7 +44,6 @@ def learn_from_fleet(fleet: Fleet, network: Network) -> tuple[Network, dict[str,
             nodes[name] = with_tests(node, max(trials - failures, 0), failures)
     learnt = replace(network, nodes=nodes)
     results = analyse(replace(learnt, of_working=True))["nodes"]
-    before = analyse(network)["system"]["failure"]
 
     def entry(name: str) -> dict[str, Any]:
         below = {name} | network.ancestors(name)
@@ -58,20 +56,26 @@ def learn_from_fleet(fleet: Fleet, network: Network) -> tuple[Network, dict[str,
         "flights": counts.flights,
         "end_unseen": counts.end_unseen,
         "unmatched": dict(counts.unmatched),
-        "worse_than_priors": _is_surprising(before, counts),
-        "completes": entry(network.system),
-        "subsystems": {name: entry(name) for name in nodes[network.system].rule.parents if name in nodes},
+        "worse_than_priors": contradicted,
+        "completes": entry(system),
+        "subsystems": {name: entry(name) for name in nodes[system].rule.parents if name in nodes},
     }
 
 
 def _is_surprising(prior: dict[str, Any], counts: Counts) -> bool:
-    """Whether the priors all but ruled out so many failures. The estimate that leans on them is then too kind."""
+    """Whether the priors all but ruled out so many failures. One alone may be bad luck, however early it comes."""
     failures = min(counts.failures.total(), counts.flights)
-    if not failures or prior["alpha"] is None:
+    if failures < 2 or prior["alpha"] is None:
         return False
     from scipy.stats import betabinom  # It takes longer to import than a network takes to solve.
 
     return bool(betabinom.cdf(failures - 1, counts.flights, prior["alpha"], prior["beta"]) > 1 - _SURPRISE)
+
+
+def _doubted(node: Node) -> Node:
+    if not isinstance(rule := node.rule, Table):
+        return node
+    return replace(node, rule=replace(rule, weights=rule.weights * min(_DOUBTED_WORTH / rule.weights.sum(), 1)))
 
 
 def _count(fleet: Fleet, network: Network) -> Counts:
@@ -95,7 +99,7 @@ def _count(fleet: Fleet, network: Network) -> Counts:
         sorties = read_sorties(fleet, vehicle.id)
         flights += len(sorties)
         end_unseen += sum(sortie.end_unseen and not sortie.cause for sortie in sorties)
-        for part in failed_parts(sorties):
+        for part, _, _ in read_failures(sorties):
             if owner := owners.get(part) or owners.get(part.partition(".")[0]):
                 failures[owner] += 1
             else:
@@ -105,11 +109,12 @@ def _count(fleet: Fleet, network: Network) -> Counts:
 
 def _prior_share(before: Network, after: Network, names: list[str]) -> float:
     """A posterior mean is a weighted average of the prior's and the observed rate. This is the prior's weight,
-    averaged over the nodes with no parents."""
+    averaged over the nodes with no parents by how likely each was thought to fail."""
     rules = [(before.nodes[name].rule, after.nodes[name].rule) for name in names]
     shares = [
-        float(old.weights.sum() / new.weights.sum())
+        (float(old.weights.sum() / new.weights.sum()), float(old.mean()[-1]))
         for old, new in rules
         if isinstance(old, Table) and isinstance(new, Table) and not old.parents
     ]
-    return sum(shares) / len(shares) if shares else 1.0
+    total = sum(weight for _, weight in shares)
+    return sum(share * weight for share, weight in shares) / total if total else 1.0

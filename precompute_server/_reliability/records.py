@@ -8,10 +8,10 @@ import numpy as np
 
 from firmware_bridge._errors import InputError
 from firmware_bridge._intake import Row, Sheet, open_sheet, printable
+from precompute_server._fleet.outcomes import read_sorties
 from precompute_server._fleet.reader import Fleet
 from precompute_server._fleet.validation import name
 from precompute_server._reliability.cases import UNSEEN
-from precompute_server._reliability.outcomes import read_sorties
 
 MAX_COLUMNS = 100
 MAX_STATES = 10

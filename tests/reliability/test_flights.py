@@ -4,10 +4,18 @@ from contextlib import closing
 import pytest
 from pytest import approx
 
+from edge_agent._config import Config
+from edge_agent._detectors.registry import installed
+from edge_agent._pipeline.memory import Memory
+from edge_agent._pipeline.pipeline import Pipeline
+from edge_agent._prognostics.signals import Segment
+from edge_agent._prognostics.wear import WearState
 from precompute_server._cli import main
 from precompute_server._fleet.reader import Fleet
-from precompute_server._reliability.fleet import flight_completion
-from tests.support.fleet import event, keep, message
+from precompute_server._reliability.fleet import learn_from_fleet
+from precompute_server._reliability.vehicle import sound_risks, vehicle_network
+from tests.support.fleet import event, health, keep, message
+from tests.support.models import shipped_table
 
 
 def flight(number, *alarms, severity="critical", **changes):
@@ -24,20 +32,48 @@ def service(hours, part, action="failed", seq=1):
 def completion(folder, *messages):
     keep(folder, *messages)
     with closing(Fleet(folder)) as fleet:
-        return flight_completion(fleet)
+        network = vehicle_network(shipped_table(), sound_risks(shipped_table(), fleet.vehicles(0)))
+        return learn_from_fleet(fleet, network, yielding=True)[1]
+
+
+def sound_vehicle(name, flights, seconds=1200, motors=4, passed=()):
+    """Its messages, and its own risk."""
+    pipeline = Pipeline(WearState(shipped_table(), motors), Memory(name), Config())
+    pipeline.clock.last_data_t = 0.0
+    for _ in range(flights):
+        pipeline.add_flight([Segment(seconds, {})], [], passed)
+    sent = [*pipeline.drain().messages, latest := pipeline.health()]
+    return [message(each.topic, each.to_dict(), name) for each in sent], latest.next_flight.total_risk
 
 
 def test_with_no_flights_everything_rests_on_priors(tmp_path):
     found = completion(tmp_path)
     assert (found["flights"], found["completes"]["prior_share"]) == (0, 1)
-    assert found["completes"]["mean"] == approx(0.998**10)
+    assert found["completes"]["mean"] == approx(1 - sound_vehicle("new", 0)[1], abs=5e-5)
+
+
+@pytest.mark.parametrize(("seconds", "motors", "checked"), [(1200, 4, True), (1200, 4, False), (3000, 6, True)])
+def test_a_sound_fleet_has_the_risk_that_its_vehicles_give(tmp_path, seconds, motors, checked):
+    messages, risk = sound_vehicle("one", 30, seconds, motors, installed().tests if checked else ())
+    assert 1 - completion(tmp_path, *messages)["completes"]["mean"] == approx(risk, rel=0.1)
+
+
+def test_an_unwell_part_or_an_absurd_risk_does_not_become_the_fleets_prior(tmp_path):
+    messages, risk = sound_vehicle("one", 3)
+    parts = {
+        "battery": {"state": "critical", "risk": 0.9},
+        "radio": {"state": "ok", "risk": -5},
+        "imu": {"state": "ok", "risk": "x"},
+    }
+    found = completion(tmp_path, *messages, message("health", health(components=parts), "two"))
+    assert 1 - found["completes"]["mean"] == approx(risk, rel=0.1)
 
 
 def test_many_flights_outweigh_the_priors(tmp_path, capsys):
     causes = {0: ["battery"], 1: ["propulsion.2"], 2: ["propulsion.1"]}
     found = completion(tmp_path, *(flight(n, *causes.get(n % 30, [])) for n in range(900)))
     whole = found["completes"]
-    assert whole["mean"] == approx(1 - (90 + 2) / 1000, abs=0.001)
+    assert whole["mean"] == approx(1 - 90 / 1000, abs=0.002)
     assert whole["p05"] < 0.9 < whole["p95"]
     assert whole["prior_share"] == approx(0.1, abs=0.01)
     assert main(["reliability", "--state", str(tmp_path), "--json"]) == 0

@@ -8,11 +8,12 @@ from flask import abort, g
 
 from edge_agent._table.file import from_bytes
 from edge_agent._table.records import Table
-from precompute_server._feedback.tables import find_table, table_bytes
+from precompute_server._feedback.tables import find_table, fleet_table, table_bytes
 from precompute_server._fleet.history import read_history, with_pack_life
 from precompute_server._fleet.reader import Event, Fleet, Vehicle
 from precompute_server._fleet.validation import mapping
-from precompute_server._reliability.fleet import flight_completion
+from precompute_server._reliability.fleet import learn_from_fleet
+from precompute_server._reliability.vehicle import sound_risks, vehicle_network
 from precompute_server._station import Station
 from precompute_server._views.page.wear_history import WearHistory
 
@@ -22,7 +23,7 @@ class Backend:
         self.station, self.folder, self.distributor = station, station.server.folder, station.distributor
         self.prior_digest = hashlib.sha256(station.retraining.prior).hexdigest()
         self._wear_history = functools.lru_cache(maxsize=16)(self._make_wear_history)
-        self._completion = functools.lru_cache(maxsize=1)(lambda _: flight_completion(self.fleet))
+        self._completion = functools.lru_cache(maxsize=1)(self._make_completion)
 
     @property
     def fleet(self) -> Fleet:
@@ -60,7 +61,12 @@ class Backend:
         return self._wear_history(identity, self.version(identity))
 
     def completion(self) -> dict[str, Any]:
-        return self._completion(self.fleet.history_count())
+        vehicles = self.fleet.vehicles(0)
+        table = fleet_table(self.folder, vehicles, self.station.retraining.prior)
+        return self._completion(table.digest, tuple(sound_risks(table, vehicles).items()), self.fleet.history_count())
+
+    def _make_completion(self, digest: str, risks: tuple[tuple[str, float], ...], _: int) -> dict[str, Any]:
+        return learn_from_fleet(self.fleet, vehicle_network(self.table(digest)[0], dict(risks)), yielding=True)[1]
 
     def _make_wear_history(self, identity: str, version: str) -> WearHistory:
         return WearHistory(

@@ -3,6 +3,7 @@
 from bisect import bisect_right
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 from precompute_server._fleet.reader import Fleet
 from precompute_server._fleet.validation import Payload, mapping, name, number
@@ -10,6 +11,7 @@ from precompute_server._fleet.validation import Payload, mapping, name, number
 _NOT_OURS = ("autopilot", "link", "agent")
 _ARM_PARTS = ("propeller", "rotor", "esc")
 _END_UNSEEN = ("log_ended", "link_lost", "reboot", "stopped", "power_lost")
+_LONGEST_HOURS = 100.0
 LATE_FLIGHTS = 3
 """A failure may be recorded after a test hop or two, and still be the one that raised the alarm. Assumed."""
 
@@ -24,6 +26,10 @@ class Sortie:
     airborne: bool = False
     services: list[Payload] = field(default_factory=list)
     """The maintenance between it and the next."""
+    ids: list[str] = field(default_factory=list)
+    hours: float = 0.0
+    passed: set[str] | None = None
+    """The tests that could run, and passed. None from an agent that does not say."""
 
     @property
     def cause(self) -> str | None:
@@ -33,6 +39,13 @@ class Sortie:
     @property
     def end_unseen(self) -> bool:
         return self.last.get("ended") in _END_UNSEEN
+
+
+class Failure(NamedTuple):
+    part: str
+    sortie: int
+    recorded: bool
+    """A maintenance record says so, and not only a critical alarm."""
 
 
 def read_sorties(fleet: Fleet, vehicle: str) -> list[Sortie]:
@@ -62,6 +75,10 @@ def _joined(fleet: Fleet, vehicle: str) -> Iterator[Sortie]:
         sortie = sortie or Sortie({})
         sortie.last = {key: payload.get(key) for key in ("history", "flight_hours", "ended")}
         sortie.airborne |= number(payload.get("air_s")) != 0
+        sortie.ids.append(str(payload.get("id")))
+        sortie.hours += min(max(number(payload.get("duration_s")) or 0.0, 0.0) / 3600, _LONGEST_HOURS)
+        if isinstance(passed := payload.get("passed"), list):
+            sortie.passed = {test for test in passed if isinstance(test, str)}
         listed = payload.get("events")
         for alarm in map(mapping, listed if isinstance(listed, list) else []):
             identity = (str(alarm.get("id") or len(seen)), str(alarm.get("severity")))
@@ -75,20 +92,20 @@ def _joined(fleet: Fleet, vehicle: str) -> Iterator[Sortie]:
         yield sortie
 
 
-def failed_parts(sorties: list[Sortie]) -> list[str]:
-    """One part for each failure of one vehicle. A maintenance record names the part better than an alarm does."""
-    alarmed: dict[int, str] = {}
-    recorded: list[str] = []
+def read_failures(sorties: list[Sortie]) -> list[Failure]:
+    """The failures of one vehicle. A maintenance record names the part better than an alarm does."""
+    alarmed: dict[int, Failure] = {}
+    recorded: list[Failure] = []
     broken: set[str] = set()
     unexplained: set[int] = set()
     for index, sortie in enumerate(sorties):
         if cause := sortie.cause:
-            alarmed[index] = cause
+            alarmed[index] = Failure(cause, index, False)
             unexplained.add(index)
         for record in sortie.services:
             part, action = record["component"], mapping(record.get("evidence")).get("action")
             recent = range(index, index - LATE_FLIGHTS - 1, -1)
-            matches = [at for at in recent if at in unexplained and _explains(part, alarmed[at], at == index)]
+            matches = [at for at in recent if at in unexplained and _explains(part, alarmed[at].part, at == index)]
             if action in ("replaced", "pack"):
                 broken.discard(part)
                 # A part swapped in the same visit may yet be recorded as failed.
@@ -96,10 +113,10 @@ def failed_parts(sorties: list[Sortie]) -> list[str]:
             elif action == "failed" and part not in broken:
                 broken.add(part)
                 if matches:
-                    alarmed[matches[0]] = part
+                    alarmed[matches[0]] = Failure(part, matches[0], True)
                     unexplained.remove(matches[0])
                 elif not cause:
-                    recorded.append(part)
+                    recorded.append(Failure(part, index, True))
         repaired = [r["component"] for r in sortie.services if mapping(r.get("evidence")).get("action") == "replaced"]
         if cause and any(_explains(part, cause, False) for part in repaired):
             unexplained.discard(index)
