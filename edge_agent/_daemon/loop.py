@@ -18,6 +18,7 @@ from edge_agent._mqtt.broker import Broker
 from edge_agent._mqtt.connection import Connected, Connection, Delivered, Received
 from edge_agent._mqtt.sender import OutboxSender
 from edge_agent._pipeline.health import compact
+from edge_agent._pipeline.records import UNDERSTOOD
 from edge_agent._schema.codec import decode, encode, topic
 from edge_agent._schema.messages import Event, Health, Severity, Status
 from edge_agent._schema.text import describe_event
@@ -142,7 +143,9 @@ class Daemon:
         return {"done": sentence}
 
     def _describe_status(self) -> Status:
-        return Status(online=True, version=VERSION, table=self.table.digest, **self._updater.status())
+        return Status(
+            online=True, version=VERSION, table=self.table.digest, understands=[*UNDERSTOOD], **self._updater.status()
+        )
 
     def _make_will(self) -> tuple[str, bytes]:
         """Called on the connection's thread, so it reads nothing but the finished status."""

@@ -69,7 +69,7 @@ class FaultBelief:
                 for (group, index), chance in network.chances(self._evidence(alarms)).items():
                     if not (fault := model.faults[index]).harmless:
                         name, part = model.matrix.faults[index], network.part(group, index)
-                        found.append(OpenFault(name, part, plain(chance), fault.life_hours))
+                        found.append(OpenFault(name, part, plain(chance), fault.life_hours, fault.title))
             for alarm in (alarm for alarm in alarms if alarm.severity == "critical" and not self._explains(alarm)):
                 parts = [part for part in parts_named(alarm.component) if part in self._parts]
                 found += [

@@ -10,11 +10,14 @@ from edge_agent._prognostics.bank import TrajectoryBank
 from edge_agent._prognostics.history import BATTERY, VEHICLE, Entry, Measurement, Service, unpack_entry
 from edge_agent._schema.codec import VEHICLE_ID
 from edge_agent._schema.messages import Action, Record
+from edge_agent._schema.text import spoken
 from firmware_bridge._errors import InputError
 from firmware_bridge._intake import Section, printable, suggest
 
 ACTIONS = get_args(Action)
 NO_ID, NOTHING = "none", "nothing"
+UNDERSTOOD = ("found", "tested")
+"""What a record may say that the first agents refuse. The status lists it, so that the ground knows what to send."""
 _MAX_HOURS = 1e6
 _DEFAULT_SD_SHARE = 0.05
 
@@ -56,7 +59,7 @@ class Maintenance(Record, kw_only=True):
             "failed": f"The {self.part} has failed",
             "inspected": f"The {self.part} was inspected{reading}",
             "tested": f"The {self.part} had the bench test {self.test}, with the result: {self.result}",
-            "accepted": f"The present behaviour of the {self.part} was accepted as normal",
+            "accepted": f"The present behaviour of {spoken(self.part)} was accepted as normal",
             "pack": f"Pack {self.pack} was fitted{worn}" if self.pack else "A pack with no id was fitted",
         }[self.action]
         if self.found:

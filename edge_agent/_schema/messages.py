@@ -36,6 +36,7 @@ class Status(Payload, kw_only=True):
     release: int = 0
     previous_table: str | None = None
     takes_updates: bool = False
+    understands: list[str] = field(default_factory=list)
     airframe: dict[str, Any] = field(default_factory=dict)
     pending_release: int | None = None
     update_problem: str | None = None
@@ -74,6 +75,7 @@ class OpenFault(Payload):
     part: str
     probability: float
     life_hours: float
+    title: str = ""
 
 
 class OpenAlarm(Payload):

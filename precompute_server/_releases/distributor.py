@@ -105,6 +105,15 @@ class Distributor:
         with self._lock:
             return [_shown(delivery) for delivery in self._archive.on_broker() if delivery["outcome"] == "pending"]
 
+    def waiting_orders(self, vehicle: str) -> list[dict[str, Any]]:
+        """What each of this vehicle's unanswered orders says, oldest first."""
+        with self._lock:
+            return [
+                lenient(lenient(delivery["payload"])["signed"])["body"]
+                for delivery in self._archive.on_broker()
+                if (delivery["kind"], delivery["vehicle"], delivery["outcome"]) == ("order", vehicle, "pending")
+            ]
+
     def releases(self, limit: int = 200) -> list[dict[str, Any]]:
         """Newest first. `outcome` is pending, applied, refused or superseded."""
         with self._lock:

@@ -87,6 +87,8 @@ def _explained(message: object) -> object:
     """The ground checks a record before it signs it, so an agent that does not know the action is an older one."""
     if isinstance(message, str) and (unknown := re.search(r"action: '(\w{1,30})' is unknown", message)):
         return f"This vehicle's agent is too old to record `{unknown[1]}`; upgrade it, and send the record again."
+    if isinstance(message, str) and "found: does not go with" in message:
+        return "This vehicle's agent is too old to take a finding, so nothing was recorded; send it again without."
     return message
 
 

@@ -13,7 +13,7 @@ from edge_agent._mqtt.broker import add_broker, broker_from
 from edge_agent._mqtt.connection import Connection, Received
 from edge_agent._schema.codec import checked_vehicle, topic
 from edge_agent._updates.signing import public_key
-from edge_agent._updates.wire import Manifest, RefusalError, fingerprint, read_manifest, verified
+from edge_agent._updates.wire import Manifest, Order, RefusalError, fingerprint, read_manifest, verified
 from firmware_bridge._errors import InputError, RotorwatchError
 from firmware_bridge._intake.text import open_text
 from precompute_server._releases.manifests import Outcome, lenient, next_number, outcomes_in, sign
@@ -106,6 +106,13 @@ class Sender:
         deliveries = {str(manifest.vehicle): ("in/manifest", sign(manifest, secret)) for manifest in manifests}
         results = zip(self.deliver(deliveries, wait_s), manifests, strict=True)
         return [{**result, "release": manifest.release, "table": manifest.table} for result, manifest in results]
+
+    def order(
+        self, identity: str, bodies: dict[str, dict[str, Any]], secret: bytes, wait_s: float
+    ) -> list[dict[str, Any]]:
+        """`bodies` are by vehicle. Each takes the place of an order with this id that is still on the broker."""
+        orders = [Order(vehicle, next_number(time.time(), []), identity, body) for vehicle, body in bodies.items()]
+        return self.deliver({order.vehicle: (f"in/order/{identity}", sign(order, secret)) for order in orders}, wait_s)
 
     def deliver(self, deliveries: dict[str, tuple[str, bytes]], wait_s: float) -> list[dict[str, Any]]:
         """`deliveries` holds a topic's leaf and a payload for each vehicle. Gives what became of each."""

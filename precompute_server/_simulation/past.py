@@ -18,8 +18,11 @@ from firmware_bridge._samples import Clock
 _BETWEEN_FLIGHTS_S = 6 * 3600
 
 
-def give_past(folder: Path, table: Table, flights: Sequence[Sequence[Entry]]) -> None:
-    """Each item holds one flight's segments and indicators, and the maintenance before and after it."""
+def give_past(folder: Path, table: Table, flights: Sequence[Sequence[Entry]], passed: Sequence[str] = ()) -> None:
+    """Each item holds one flight's segments and indicators, and the maintenance before and after it.
+
+    `passed` are the checks that ran and passed in every flight.
+    """
     folder.mkdir(parents=True, exist_ok=True)
     with closing(State(folder)) as state:
         checkpointer = Checkpointer(state, table, Config(), live=True)
@@ -33,7 +36,7 @@ def give_past(folder: Path, table: Table, flights: Sequence[Sequence[Entry]]) ->
             ]
             for entry in entries:
                 if isinstance(entry, Segment) and segments:
-                    checkpointer.pipeline.add_flight(segments, indicators)
+                    checkpointer.pipeline.add_flight(segments, indicators, passed)
                     segments = []
                 elif isinstance(entry, Service):
                     details = {"hours": entry.hours, "pack": entry.pack}

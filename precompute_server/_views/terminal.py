@@ -4,9 +4,10 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
-from edge_agent._schema.text import hours, life
+from edge_agent._schema.text import describe_fault, hours, life, percent
 from firmware_bridge._intake import printable
 from precompute_server._fleet.validation import QUANTILES, mapping, number
+from precompute_server._views.verdict import flight_risk, open_faults
 
 Payload = Mapping[str, Any]
 
@@ -37,7 +38,9 @@ def _life(payload: Payload) -> str:
 
 def health_line(payload: Payload) -> str:
     parts = [str(payload.get("state", "unknown"))]
-    if (reliability := number(payload.get("reliability"))) is not None:
+    if risk := flight_risk(payload):
+        parts.append(f"next flight's risk {percent(risk.chance)}{' (wear only)' * risk.wear_only}")
+    elif (reliability := number(payload.get("reliability"))) is not None:
         # Rounded down: no vehicle is shown as more reliable than it is.
         parts.append(f"reliability {math.floor(min(max(reliability, 0), 1) * 1e4) / 1e4:.4f}")
     parts.append(_life(payload))
@@ -48,6 +51,8 @@ def health_line(payload: Payload) -> str:
         names = [str(name) for name, part in components.items() if part.get("state") == state]
         if names:
             parts.append(f"{state}: {', '.join(names) if len(names) <= _MAX_NAMES else f'{len(names)} parts'}")
+    if faults := open_faults(payload):
+        parts.append(f"likeliest fault: {describe_fault(faults[0])}")
     return line(payload.get("t"), "health", "; ".join(parts))
 
 

@@ -50,6 +50,9 @@ def test_the_fleet_takes_a_learnt_table_and_leaves_a_shared_broker_as_it_was(mos
     assert worn["components"]["battery"]["basis"] == "measured"
     assert worn["rul_hours"]["p50"] < healthy["rul_hours"]["p50"]
     assert faulty["components"][f"rotor.{demo.faulty_motor}"]["state"] != "ok"
+    rotor, *neighbours = (faulty["components"][f"{part}.{demo.faulty_motor}"] for part in ("rotor", "propeller", "esc"))
+    assert rotor["rul_hours"]["p50"] < 0.1 * faulty["components"]["rotor.1"]["rul_hours"]["p50"]
+    assert [part["state"] for part in neighbours] == ["ok", "ok"]
     assert [name for name, _ in subscriber.messages if "stranger" in name] == [topic("stranger", "event")]
     late = Subscriber(mosquitto.port)
     late.client.publish("rotorwatch/v1/marker", b"last")

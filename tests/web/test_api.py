@@ -4,43 +4,21 @@ import time
 import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
-from edge_agent._mqtt.broker import parse_broker
-from edge_agent._schema.codec import encode, topic
-from edge_agent._table.file import load_bytes
 from firmware_bridge import InputError
 from precompute_server._feedback.proposals import Proposals
-from precompute_server._feedback.retraining import RetrainingOptions
 from precompute_server._fleet.reader import Vehicle
 from precompute_server._simulation.scenario import Fault
-from precompute_server._station import open_station
 from precompute_server._views.page.app import create_app
 from precompute_server._views.page.hosting import hosted
 from precompute_server._views.page.overview import judge
-from tests.support import ROOT, wait_for
+from tests.support import ROOT
 from tests.support.browser import TABLET, browser
 from tests.support.flying import new_pipeline
+from tests.support.page import hear
 from tests.support.simulated import simulated
 
 TOKEN = "correct-horse-battery"
 HOSTILE = '<img src=x onerror="alert(1)"><a href="//x">&amp;'
-
-
-@pytest.fixture
-def station(mosquitto, tmp_path):
-    with open_station(
-        parse_broker(mosquitto.url), tmp_path / "ground", bytes(32), RetrainingOptions(load_bytes())
-    ) as station:
-        station.server.plugins.pop()  # No learning here.
-        station.server.connection.require()
-        yield station
-
-
-def hear(station, messages):
-    for leaf, payload in messages:
-        station.server.connection.publish(topic("one", leaf), encode(payload))
-    client = create_app(station, None, False).test_client()
-    wait_for(lambda: station.server.step() or client.get("/api/v1/vehicles/one").json.get("health"), "the vehicle")
-    return client
 
 
 @pytest.fixture
@@ -73,7 +51,7 @@ def test_the_verdict(liveness, state, risk, severity, word):
 
 def test_every_route_is_documented_and_answers(client):
     [vehicle] = client.get("/api/v1/fleet").json["vehicles"]
-    assert (vehicle["verdict"], vehicle["due_first"]["part"]) == ("caution", "battery")
+    assert (vehicle["verdict"], vehicle["due_first"]["part"]) == ("caution", "rotor.2")
     documented = set(re.findall(r"`(GET|POST) (/\S+)`", (ROOT / "docs/page.md").read_text(encoding="utf-8")))
     rules = [rule for rule in client.application.url_map.iter_rules() if rule.rule.startswith("/api/v1")]
     routes = {(min(rule.methods - {"HEAD", "OPTIONS"}), re.sub(r"<[^<>]*:", "<", rule.rule[7:])) for rule in rules}

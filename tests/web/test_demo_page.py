@@ -21,15 +21,22 @@ def test_from_the_fleet_to_the_fault_its_cause_and_a_replacement():
 
         faulty.get_by_role("link", name=demo.faulty_vehicle).click()
         expect(page.locator(f"[data-part='{rotor}']")).to_contain_text("! rotor")
-        expect(page.locator(".js-plotly-plot")).to_have_count(3)
+        expect(page.locator(".js-plotly-plot")).to_have_count(4)
+        expect(page.locator(".faults .cause").first).to_contain_text(f"bearing {rotor}")
+        expect(page.get_by_role("row", name=rotor).first).to_contain_text("open fault")
+        for part in ("propeller", "esc"):
+            expect(page.locator(f"[data-part='{part}.{demo.faulty_motor}']")).to_contain_text("✓")
         page.get_by_role("link", name="Details").first.click()
         expect(page.locator(".cause").first).to_contain_text(f"bearing {rotor}")
         page.get_by_role("button", name="It failed").click()
         expect(page.get_by_text("Done: spin by hand, failed.")).to_be_visible()
+        expect(page.get_by_text("Sent to the vehicle")).to_be_visible()
 
         page.get_by_role("link", name="Record a replacement").click()
         expect(page.locator("select[name=part]")).to_have_value(rotor)
+        page.locator("select[name=found]").select_option(label="Worn or rubbing bearing (suspected)")
         page.get_by_role("button", name="Record").click()
+        expect(page.get_by_text("Found: bearing")).to_be_visible()
         expect(page.locator(".order").first).to_contain_text("Applied")
         page.get_by_role("link", name="Fleet").click()
         expect(faulty).to_contain_text("✓ Go")

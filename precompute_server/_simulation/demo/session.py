@@ -72,7 +72,7 @@ class Demo:
         for member in self._fleet:
             if self._stop.is_set():
                 return
-            give_past(self._folder / member.name, table, past_of(member, table, self._folder))
+            give_past(self._folder / member.name, table, *past_of(member, table, self._folder))
         for member in self._fleet:
             autopilot = Autopilot(member.airframe, replace(member.flight, start_unix_s=time.time()))
             serial_port = self._serial_ports[member.name] = self._stack.enter_context(closing(SerialPort(autopilot)))

@@ -12,6 +12,7 @@ from edge_agent._pipeline.pipeline import Pipeline
 from edge_agent._prognostics.history import BATTERY, Entry, Measurement
 from edge_agent._prognostics.signals import Levels, Segment
 from edge_agent._prognostics.wear import WearState
+from edge_agent._schema.messages import Flight as FlightSummary
 from edge_agent._table.records import Table
 from firmware_bridge._logs import read_log
 from firmware_bridge._options import BridgeOptions
@@ -25,7 +26,7 @@ FAULT = Fault("bearing", onset_s=TAKEOFF_S + 22, motor=FAULTY_MOTOR, size=0.32)
 
 # This fleet's packs age faster than the shipped table says, which gives the server something to learn.
 _TRUTH = Truth(rate=8, scatter=0.1, only=("battery.corrosion",))
-_FLIGHT_HOURS = 1.0
+_FLIGHT_HOURS = 0.5
 _AMBIENT_C = 28.0
 _LAST_READINGS = 2
 
@@ -57,11 +58,11 @@ def demo_fleet(suffix: str = "") -> DemoFleet:
     )
 
 
-def past_of(member: DemoVehicle, table: Table, scratch: Path) -> list[list[Entry]]:
-    """Its flights so far, which lead up to the stress and the readings of its live simulator."""
-    usual, readings = _rehearse(member, table, scratch / f"{member.name}.tlog")
+def past_of(member: DemoVehicle, table: Table, scratch: Path) -> tuple[list[list[Entry]], list[str]]:
+    """Its flights, which lead up to the stress and readings of its live simulator, and the checks they passed."""
+    usual, readings, passed = _rehearse(member, table, scratch / f"{member.name}.tlog")
     habits = Habits(
-        _FLIGHT_HOURS, segments=1, inspect=("battery.corrosion",), inspect_every=6, inspection_sd=0.06, usual=usual
+        _FLIGHT_HOURS, segments=1, inspect=("battery.corrosion",), inspect_every=12, inspection_sd=0.06, usual=usual
     )
     vehicle = AgeingVehicle(table, member.name.split("-")[1], _TRUTH, habits, member.airframe.seed)
     flights: list[list[Entry]] = []
@@ -70,19 +71,20 @@ def past_of(member: DemoVehicle, table: Table, scratch: Path) -> list[list[Entry
             flights[-1] += vehicle.renew(BATTERY) + (vehicle.renew(member.renewed) if number == 1 else [])
         count = int(used * vehicle.remaining_hours()[BATTERY] / _FLIGHT_HOURS)
         flights += [vehicle.fly().entries() for _ in range(count)]
-    return _ending_at(flights, readings)
+    return _ending_at(flights, readings), passed
 
 
-def _rehearse(member: DemoVehicle, table: Table, log: Path) -> tuple[Levels, list[Measurement]]:
-    """What the agent measures of this airframe in a flight with no fault: its stress in cruise, and its indicators."""
+def _rehearse(member: DemoVehicle, table: Table, log: Path) -> tuple[Levels, list[Measurement], list[str]]:
+    """What the agent finds of this airframe in a flight with no fault: its stress in cruise, indicators and passes."""
     write_tlog(log, member.airframe, replace(member.flight, duration_s=30, faults=()))
     pipeline = Pipeline(WearState(table, member.airframe.motors), Memory(), Config())
     pipeline.feed(read_log(log, BridgeOptions()))
     pipeline.finish("disarmed")
     log.unlink()
-    history = pipeline.drain().history
+    messages, history = pipeline.drain()
+    passed = [test for message in messages if isinstance(message, FlightSummary) for test in message.passed]
     cruise = max((entry for entry in history if isinstance(entry, Segment)), key=lambda segment: segment.seconds)
-    return cruise.levels, [entry for entry in history if isinstance(entry, Measurement)]
+    return cruise.levels, [entry for entry in history if isinstance(entry, Measurement)], passed
 
 
 def _ending_at(flights: list[list[Entry]], readings: list[Measurement]) -> list[list[Entry]]:

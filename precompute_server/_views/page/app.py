@@ -11,18 +11,24 @@ from flask import Blueprint, Flask, Response, abort, request, send_file
 from prometheus_client import CONTENT_TYPE_LATEST
 from werkzeug.exceptions import HTTPException
 
+from edge_agent._diagnosis.model import table_model
 from edge_agent._pipeline.records import read_record
 from edge_agent._schema.codec import plain
+from edge_agent._table.records import Table
 from edge_agent._version import VERSION
 from firmware_bridge._errors import InputError
 from firmware_bridge._intake import Section
 from precompute_server._feedback.proposals import Proposals
 from precompute_server._fleet.history import unseen_hours
+from precompute_server._fleet.reader import Event
 from precompute_server._fleet.schema import store_failure
 from precompute_server._fleet.troubleshooting import follow_up
 from precompute_server._fleet.validation import mapping
 from precompute_server._planning import analysis
+from precompute_server._releases.bench import Told, not_told, tell
+from precompute_server._releases.records import fitted
 from precompute_server._station import Station
+from precompute_server._views.indicators import measured
 from precompute_server._views.page import metrics, overview
 from precompute_server._views.page.access import protect
 from precompute_server._views.page.backend import Backend
@@ -42,7 +48,7 @@ def create_app(station: Station, token: str | None, simulated: bool) -> Flask:
     app.register_error_handler(sqlite3.Error, lambda error: ({"error": str(store_failure(backend.folder, error))}, 503))
     app.register_error_handler(HTTPException, lambda error: ({"error": error.description}, error.code))
     api = Blueprint("api", __name__, url_prefix="/api/v1")
-    for add_routes in (_events, _maintenance, _tables):
+    for add_routes in (_events, _maintenance, _records, _tables):
         add_routes(api, backend)
     _fleet(api, backend, simulated)
     app.register_blueprint(api)
@@ -102,6 +108,7 @@ def _fleet(api: Blueprint, backend: Backend, simulated: bool) -> None:
         table = past.wear.bank.table.digest
         own_table = table == mapping(backend.vehicle(vehicle).health).get("table")
         curves = {**past.course(), "trajectories": past.trajectories()}
+        curves["indicators"] = measured(flight.payload for flight in backend.fleet.flights(vehicle))
         return dict(plain({"table": table, "own_table": own_table, **curves}))
 
 
@@ -118,8 +125,19 @@ def _events(api: Blueprint, backend: Backend) -> None:
         case, diagnosis = mapping(event.payload.get("diagnosis")), None
         table = backend.table(case.get("table"))[0]
         if entered or (case and table.notes.get("diagnosis")):
-            diagnosis = follow_up(backend.folder, event, table, entered)
-        return {**overview.brief(event), "evidence": event.payload.get("evidence"), "diagnosis": diagnosis}
+            diagnosis = follow_up(backend.folder, backend.fleet, event, table, entered)
+        delivery = {test: pass_on(event, table, (test, result))._asdict() for test, result in entered.items()}
+        facts = {"evidence": event.payload.get("evidence"), "diagnosis": diagnosis, "delivery": delivery}
+        return overview.brief(event) | facts
+
+    def pass_on(event: Event, table: Table, entered: tuple[str, str]) -> Told:
+        def send(record: dict[str, Any]) -> Told:
+            backend.distributor.order(event.vehicle, record)
+            return Told(True, "Sent to the vehicle, which takes it in once it is online and disarmed.")
+
+        if not backend.distributor.can_sign:
+            return not_told("the server has no key to sign with; start it with --key NAME.key")
+        return tell(backend.fleet, event, table, entered, send, backend.distributor.waiting_orders(event.vehicle))
 
     @api.get("/events/<int:number>")
     def event(number: int) -> Reply:
@@ -166,14 +184,35 @@ def _maintenance(api: Blueprint, backend: Backend) -> None:
         usual, health = analysis.usual_stress(past.wear, past.history), backend.vehicle(vehicle).health
         return dict(plain(analysis.what_if(past.wear, _number("hours", 1), factors, usual, health)))
 
+
+def _records(api: Blueprint, backend: Backend) -> None:
+    @api.get("/vehicles/<vehicle>/findings")
+    def findings(vehicle: str) -> Reply:
+        model = table_model(backend.table(mapping(backend.vehicle(vehicle).health).get("table"))[0])
+        faults = zip(model.matrix.faults, model.faults, strict=True) if model else ()
+        likely: dict[tuple[str, str], Reply] = {}
+        for alarm in overview.vehicles(backend.fleet, vehicle)[0]["alarms"]:
+            event = backend.event(alarm["number"])
+            table = backend.table(mapping(event.payload.get("diagnosis")).get("table"))[0]
+            if mapping(event.payload.get("diagnosis")) and table.notes.get("diagnosis"):
+                for cause in follow_up(backend.folder, backend.fleet, event, table, {})["causes"]:
+                    likely.setdefault((cause["fault"], cause["part"]), cause)
+        return {
+            "faults": [{"fault": name, "part": fault.part, "title": fault.title} for name, fault in faults],
+            "likely": sorted(likely.values(), key=lambda cause: -cause["probability"]),
+        }
+
     @api.post("/vehicles/<vehicle>/records")
     def record(vehicle: str) -> tuple[Reply, int]:
-        fields = _body().only("action", "part", "pack", "hours", "mechanism", "value", "sd", "note").values
-        bank = backend.wear_history(vehicle).wear.bank
-        parts = mapping(mapping(backend.vehicle(vehicle).health).get("components"))
+        fields = _body().only("action", "part", "pack", "hours", "mechanism", "value", "sd", "found", "note").values
+        bank, known = backend.wear_history(vehicle).wear.bank, backend.vehicle(vehicle)
+        parts = mapping(mapping(known.health).get("components")).keys()
+        same = parts <= bank.parts.keys() if mapping(known.health).get("compact") else parts == bank.parts.keys()
         # The vehicle has the last word on names, where our view of its table or motors differs from its own.
-        checked = read_record(fields, bank if not parts or parts.keys() == bank.parts.keys() else None)
-        return {"order": backend.distributor.order(vehicle, fields), "sentence": checked.sentence()}, 202
+        checked = read_record(fields, bank if not parts or same else None)
+        body, caveat = fitted(fields, known.status)
+        sentence = checked.sentence()
+        return {"order": backend.distributor.order(vehicle, body), "sentence": sentence, "caveat": caveat}, 202
 
 
 def _tables(api: Blueprint, backend: Backend) -> None:

@@ -15,8 +15,16 @@ _GAUGES: dict[str, tuple[str, Callable[[dict[str, Any]], object]]] = {
     "online": ("1 if live health is arriving", lambda row: int(row["liveness"] == "online")),
     "heard_age_seconds": ("Since live health last arrived", lambda row: row["heard_s_ago"]),
     "flight_hours": ("Armed time", lambda row: row["flight_hours"]),
-    "reliability": ("The probability of not having failed by now", lambda row: row["reliability"]),
+    "reliability": ("The probability of not having worn out by now", lambda row: row["reliability"]),
     "next_flight_risk": ("Of wearing out in the next flight", lambda row: mapping(row["next_flight"]).get("risk")),
+    "next_flight_total_risk": (
+        "Of a failure in the next flight, as the verdict uses it",
+        lambda row: mapping(row["flight_risk"]).get("chance"),
+    ),
+    "risk_is_wear_only": (
+        "1 if its agent is too old to count faults in that risk",
+        lambda row: row["flight_risk"] and int(row["flight_risk"]["wear_only"]),
+    ),
     "first_due_hours": (
         "Median life of the part due first",
         lambda row: mapping(mapping(row["due_first"]).get("rul_hours")).get("p50"),
@@ -42,6 +50,13 @@ class _Snapshot(Collector):
                 if (value := number(read(row))) is not None:
                     gauge.add_metric([row["id"]], value)
             yield gauge
+        faults = GaugeMetricFamily(
+            "rotorwatch_part_fault_probability", "That the part has a fault now", labels=["vehicle", "part"]
+        )
+        for row in self.rows:
+            for part, chance in row["fault_probabilities"].items():
+                faults.add_metric([row["id"], part], chance)
+        yield faults
         verdicts = GaugeMetricFamily(
             "rotorwatch_vehicle_verdict", "1 for the present one", labels=["vehicle", "verdict"]
         )

@@ -6,7 +6,7 @@ from typing import Any
 
 from precompute_server._fleet.reader import Event, Fleet, Vehicle
 from precompute_server._fleet.validation import mapping, number
-from precompute_server._views.verdict import ORDER, Concern, Verdict, decide, risk_severity
+from precompute_server._views.verdict import ORDER, Concern, Verdict, decide, flight_risk, health_concerns, open_faults
 
 _EVENT_FIELDS = ("id", "time", "t", "kind", "state", "severity", "component", "message", "notice", "replayed")
 _UNHEARD = {"offline": "Its agent is offline", "silent": "Nothing has been heard from it lately"}
@@ -29,17 +29,10 @@ def vehicles(fleet: Fleet, only: str | None = None) -> list[dict[str, Any]]:
 
 def judge(vehicle: Vehicle, alarms: list[dict[str, Any]]) -> Verdict:
     """What was last known to be wrong still counts when the vehicle is off. What was right does not."""
-    health, chance = mapping(vehicle.health), ""
+    health = mapping(vehicle.health)
     concerns = [Concern(alarm["severity"], alarm["message"], alarm["number"]) for alarm in alarms]
-    if (risk := number(mapping(health.get("next_flight")).get("risk"))) is not None:
-        chance = f"The chance of a part wearing out in its next flight is {percent(risk)}."
-        concerns.append(Concern(risk_severity(risk), chance))
-    for state, severity in (("critical", "critical"), ("degraded", "warning")):
-        if worn := [name for name, part in mapping(health.get("components")).items() if part.get("state") == state]:
-            concerns.append(Concern(severity, f"{', '.join(worn[:4])}: {state}."))
-        if health.get("state") == state:
-            concerns.append(Concern(severity, f"It reports itself {state}."))
-    return decide(concerns, _doubt(vehicle), f"No alarm is open. {chance}".strip())
+    chance = risk.sentence() if (risk := flight_risk(health)) else ""
+    return decide([*concerns, *health_concerns(health)], _doubt(vehicle), f"No alarm is open. {chance}".strip())
 
 
 def _doubt(vehicle: Vehicle) -> str | None:
@@ -49,11 +42,6 @@ def _doubt(vehicle: Vehicle) -> str | None:
     if vehicle.heard is None and vehicle.status is None:
         return "It is known only from its logs, which left no alarm open."
     return f"{_UNHEARD[vehicle.liveness]}; no alarm was open when it was last heard."
-
-
-def percent(chance: float) -> str:
-    """Nothing here is known well enough to claim less than this."""
-    return "under 0.01 %" if chance < 1e-4 else f"{100 * chance:.2g} %" if chance < 0.99 else "near 100 %"
 
 
 def due_first(health: Mapping[str, Any]) -> dict[str, Any] | None:
@@ -66,7 +54,8 @@ def due_first(health: Mapping[str, Any]) -> dict[str, Any] | None:
     if not lives:
         return None
     name = min(lives, key=lives.__getitem__)
-    return {"part": name, **{key: parts[name].get(key) for key in ("rul_hours", "basis", "rul_is_upper_bound")}}
+    fields = ("rul_hours", "basis", "rul_is_upper_bound", "fault_probability")
+    return {"part": name, **{key: parts[name].get(key) for key in fields}}
 
 
 def _row(fleet: Fleet, vehicle: Vehicle, alarms: list[dict[str, Any]], now: float, whole: bool) -> dict[str, Any]:
@@ -88,6 +77,13 @@ def _row(fleet: Fleet, vehicle: Vehicle, alarms: list[dict[str, Any]], now: floa
         "liveness": vehicle.liveness,
         "heard_s_ago": None if vehicle.heard is None else max(now - vehicle.heard, 0),
         **{field: health.get(field) for field in ("armed", "flight_hours", "table", "reliability", "next_flight")},
+        "flight_risk": risk._asdict() if (risk := flight_risk(health)) else None,
+        "faults": open_faults(health),
+        "fault_probabilities": {
+            name: chance
+            for name, part in mapping(health.get("components")).items()
+            if (chance := number(part.get("fault_probability"))) is not None
+        },
         "due_first": due_first(health),
         "alarms": alarms,
         **({"health": vehicle.health, "status": vehicle.status} if whole else {}),

@@ -3,7 +3,8 @@
 from typing import Any
 
 from edge_agent._detectors.registry import installed
-from precompute_server._views.verdict import ORDER, Concern, decide
+from edge_agent._schema.text import count
+from precompute_server._views.verdict import ORDER, Concern, decide, flight_risk, health_concerns, open_faults
 
 Record = dict[str, Any]
 _STATES = {word: word for word in ORDER} | {"go": "ok"}
@@ -16,11 +17,8 @@ _NOT_THE_VEHICLE = ("autopilot", "link", "agent")
 _SEVERITIES = ("critical", "warning", "info")
 
 
-def count(number: int, noun: str) -> str:
-    return f"{number} {noun}{'s' * (number != 1)}"
-
-
-def judge(flights: list[Record], events: list[Record]) -> Record:
+def judge(flights: list[Record], events: list[Record], health: Record) -> Record:
+    """`health` is that at the end of the last log, or empty with no flight."""
     numbers = {flight["id"]: flight["number"] for flight in flights}
     events = [{**event, "flight": numbers.get(event["flight"])} for event in events]
     endings = {event.get("clears"): event for event in events if event["state"] == "cleared"}
@@ -39,7 +37,9 @@ def judge(flights: list[Record], events: list[Record]) -> Record:
     flights = [{**flight, **_flight_result(flight, findings)} for flight in flights]
     checks = [_coverage(check, flights) for check in installed().needs]
     return {
-        "verdict": _verdict(flights, findings, autopilot, checks),
+        "verdict": _verdict(flights, findings, autopilot, checks, health),
+        "flight_risk": risk._asdict() if (risk := flight_risk(health)) else None,
+        "faults": open_faults(health),
         "findings": findings,
         "autopilot_messages": autopilot,
         "notes": notes,
@@ -90,7 +90,9 @@ def _coverage(check: str, flights: list[Record]) -> Record:
     return {"check": check, "flights": ran, "of": len(flown), "lacking": sorted(lacking)}
 
 
-def _verdict(flights: list[Record], findings: list[Record], autopilot: list[Record], checks: list[Record]) -> Record:
+def _verdict(
+    flights: list[Record], findings: list[Record], autopilot: list[Record], checks: list[Record], health: Record
+) -> Record:
     ran = sum(0 < check["flights"] == check["of"] for check in checks)
     detail = f"{ran} of {len(checks)} checks had the data that they need in every flight."
     if not checks[0]["of"]:
@@ -103,12 +105,15 @@ def _verdict(flights: list[Record], findings: list[Record], autopilot: list[Reco
     if any(event["severity"] == "critical" for event in warnings):
         sentence = "The checks raised no alarm, but the autopilot reported a critical problem."
         concerns.append(Concern("warning", sentence))
+    concerns += health_concerns(health)
     judged = [flight for flight in flights if flight["air_s"] >= MIN_AIR_S]
     quiet = f"No alarm in {count(len(judged), 'flight')}"
     doubt = "" if judged else f"Too little flying to judge: no flight has {MIN_AIR_S:.0f} s in the air."
     if blind := _unchecked(judged):
         doubt = f"{quiet}, but some or all lack the data to check the {' and '.join(blind)}."
     verdict = decide(concerns, doubt, f"{quiet}: the checks that could run found nothing wrong.")
+    if judged and (risk := flight_risk(health)) and risk.sentence() != verdict.reason:
+        detail = f"{risk.sentence()} {detail}"
     return {"state": _STATES[verdict.word], "sentence": verdict.reason, "detail": detail}
 
 

@@ -18,6 +18,7 @@ from edge_agent._table.records import Table
 from firmware_bridge._errors import InputError
 from firmware_bridge._intake import printable
 from firmware_bridge._logs import format_names, read_log
+from precompute_server._views.indicators import measured
 from precompute_server._views.report.findings import Record, judge, overall
 from precompute_server._views.report.scan import Scan, scan
 
@@ -126,7 +127,8 @@ def _replay(number: int, logs: list[Log], table: Table, config: Config, progress
         "logs": [log.name for log in logs],
         "logs_without_flight": [log.name for log in logs if log.name not in flown],
         "parts": health["components"] if flights else {},
-        **judge(flights, events),
+        "indicators": measured(flights),
+        **judge(flights, events, health if flights else {}),
     }
 
 

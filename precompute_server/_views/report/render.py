@@ -7,14 +7,13 @@ from importlib.resources import files
 from jinja2 import Environment, StrictUndefined
 
 from edge_agent._schema.messages import MAX_LIFE_HOURS
-from edge_agent._schema.text import hours
-from precompute_server._views.report.findings import Record, count
+from edge_agent._schema.text import count, hours, percent
+from precompute_server._views.report.findings import Record
 
 _AUTOPILOTS = {"ardupilot": "ArduPilot", "px4": "PX4", "betaflight": "Betaflight", "inav": "INAV"}
 _WORDS = {"esc": "ESC", "imu": "IMU", "rpm": "rpm", "outputs": "motor commands", "cells": "cell voltages"}
 _LIFE_DECADES = 5
 """The bars run from 1 hour to 100,000 on a logarithmic scale."""
-_TRENDED = ("resistance_ohm", "power_coefficient", "vibration")
 
 
 def render(report: Record) -> str:
@@ -25,7 +24,10 @@ def render(report: Record) -> str:
         "date": _date,
         "hours": _rough_hours,
         "life_position": _life_position,
+        "lives_by_basis": _lives_by_basis,
         "minutes": _minutes,
+        "percent": percent,
+        "reading": _reading,
         "title_of": _title,
         "trended": _trended,
         "vehicle_kind": vehicle_kind,
@@ -47,10 +49,22 @@ def vehicle_kind(vehicle: Record) -> str:
     return ", ".join(filter(None, facts))
 
 
-def _trended(flights: list[Record]) -> list[str]:
-    """The indicators that at least two flights measured."""
-    measured = [{indicator["name"] for indicator in flight["indicators"]} for flight in flights]
-    return [name for name in _TRENDED if sum(name in names for names in measured) > 1]
+def _trended(indicators: list[Record]) -> list[Record]:
+    """Those that at least two flights measured."""
+    return [each for each in indicators if len({point[0] for points in each["parts"].values() for point in points}) > 1]
+
+
+def _lives_by_basis(vehicle: Record) -> tuple[list[tuple[str, Record]], ...]:
+    """Shortest first: the parts of which something is known, and the rest."""
+    parts = sorted(vehicle["parts"].items(), key=lambda item: item[1]["rul_hours"]["p50"])
+    known = {fault["part"] for fault in vehicle["faults"]}
+    known |= {name for name, part in parts if part["basis"] != "prior" or part["state"] in ("degraded", "critical")}
+    return [item for item in parts if item[0] in known], [item for item in parts if item[0] not in known]
+
+
+def _reading(point: list[float]) -> str:
+    _, value, sd = point
+    return f"{float(f'{value:.3g}'):g}" + f" ± {float(f'{sd:.2g}'):g}" * bool(sd)
 
 
 def _words(name: str) -> str:

@@ -2,7 +2,7 @@
 import { get, post } from "./api.js";
 import { attempt, card, el, empty, facts, field, form, href, link, note, put, refresh, select, table } from "./dom.js";
 import { RED, draw, line, plotArea, rule } from "./plots.js";
-import { badge, capital, figure, isNumber, percent, shareBar, spaced, when } from "./words.js";
+import { badge, capital, causeRow, figure, isNumber, spaced, when } from "./words.js";
 
 const tone = (event) => (event.state === "cleared" ? "cleared" : event.severity);
 const timeOf = (event) => (isNumber(event.time) ? event.time : event.received);
@@ -45,9 +45,10 @@ function diagnosisCards(event, show) {
   const seen = Object.keys(results).filter((test) => results[test] === "fail" && !(test in bench)).map(spaced);
   return [
     card("Likely causes", note(`The vehicle saw: ${seen.join(", ")}. The odds rest on assumed figures for each fault.`),
-      causes.map((cause) => el("div", { class: "cause" }, el("span", {}, capital(cause.title), " ", el("code", {}, cause.part)), shareBar(cause.probability), el("span", {}, percent(cause.probability)))),
+      causes.map(causeRow),
       ambiguous && el("p", {}, "What is known so far cannot tell the first causes apart."),
       Object.entries(bench).map(([test, result]) => note(`Done: ${spaced(test)}, ${result}ed.`)),
+      Object.values(event.delivery).map(({ told, sentence }) => el("p", { class: told ? "muted" : "error" }, sentence)),
       el("p", {}, el("a", { class: "button primary", href: href("maintenance", event.vehicle, causes[0].part) }, "Record a replacement"))),
     card(next ? `Next test: ${spaced(next)}` : "No further test would tell much",
       next && [el("p", {}, check), el("div", { class: "row" }, answer("fail", "✕ It failed"), answer("pass", "✓ It passed")), outcome],

@@ -1,7 +1,7 @@
 // Can each vehicle fly?
 import { get } from "./api.js";
 import { card, el, empty, facts, link, note, put, refresh, table } from "./dom.js";
-import { ago, badge, basisTag, capital, figure, life, percent, short, spaced } from "./words.js";
+import { ago, badge, capital, figure, flightRisk, life, percent, restsOn, short, spaced } from "./words.js";
 
 const VERDICTS = ["no-go", "caution", "unknown", "go"];
 const AT_FIRST = 60;
@@ -26,7 +26,9 @@ function row(vehicle) {
     badge(vehicle.verdict, "large"),
     el("div", {}, el("h2", {}, link(["vehicle", vehicle.id], vehicle.id)), reason(vehicle)),
     facts([
-      ["Due first", due ? [`${due.part} in `, life(due), " ", basisTag(due.basis)] : "unknown"],
+      ["Next flight’s risk", flightRisk(vehicle.flight_risk)],
+      ...vehicle.faults.slice(0, 1).map((fault) => ["Likeliest fault", `${capital(fault.title)}, ${fault.part}: ${percent(fault.probability)}`]),
+      ["Due first", due ? [`${due.part} in `, life(due), " ", restsOn(due)] : "unknown"],
       ["Last heard", heard(vehicle)],
       ["Flown", `${figure(vehicle.flight_hours, 3)} h`],
       ["Table", short(vehicle.table)],
@@ -36,7 +38,7 @@ function row(vehicle) {
 function completion({ flights, completes, subsystems, worse_than_priors: worse }) {
   const cells = (name, each) => [name, percent(1 - each.mean), `${percent(1 - each.p95)} to ${percent(1 - each.p05)}`, each.failures, percent(each.prior_share)];
   return card("How often flights end in a failure",
-    note(`From ${flights} recorded flights of the whole fleet, and assumed priors.`),
+    note(`From ${flights} recorded flights of the whole fleet, and assumed priors. It is the long-run rate of all flights, whatever was known before each; a vehicle’s own risk is above.`),
     worse?.length !== 0 && worse && el("p", { class: "error" }, "The recorded flights are worse than the priors allow for, so these figures are too hopeful."),
     table(["Subsystem", "Chance per flight", "90 % interval", "Failures seen", "Resting on assumptions"],
       [cells(el("strong", {}, "Any"), completes), ...Object.entries(subsystems).map(([name, each]) => cells(capital(spaced(name)), each))]));

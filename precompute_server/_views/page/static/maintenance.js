@@ -1,42 +1,15 @@
 // What to replace, what a mission would cost, and the record of what was done.
-import { get, post } from "./api.js";
+import { get } from "./api.js";
 import { attempt, card, el, field, form, href, link, note, numberInput, put, refresh, select, table } from "./dom.js";
 import { noVehicles } from "./fleet.js";
 import { INK, draw, line, plotArea } from "./plots.js";
+import { recordCard } from "./records.js";
 import { badge, basisTag, capital, figure, life, percent, shareBar, spaced, when } from "./words.js";
 
-const ACTIONS = [["replaced", "Replacement"], ["inspected", "Inspection"], ["failed", "Failure"], ["pack", "Pack swap"], ["accepted", "Deliberate change"]];
 const POLICIES = { plan: "This plan", fixed_interval: "Fixed-interval service", run_to_failure: "Run to failure" };
 const SHOWN = 6;
 
 const factorOptions = (factors) => factors.map(({ name, unit }) => [name, `${capital(spaced(name))}${unit ? ` (${unit})` : ""}`]);
-
-const changeable = (parts) => ["vehicle", ...new Set(parts.filter((part) => part.includes(".")).map((part) => part.replace(/.*\./, "propulsion."))), ...parts];
-
-function recordCard(id, mechanisms, part, station, orders) {
-  const details = el("span", { style: "display:contents" }), measured = el("span", { style: "display:contents" });
-  const parts = select("part", Object.keys(mechanisms), part, showMechanisms);
-  const action = select("action", ACTIONS, "replaced", showDetails);
-  function showMechanisms() {
-    put(measured, field("Mechanism", select("mechanism", mechanisms[parts.value].map((name) => [name, spaced(name)]))), field("Reading (new = 1)", numberInput("value")));
-  }
-  function showDetails() {
-    const hours = field("Hours already on it", numberInput("hours"));
-    const packId = field("Pack id, or none", el("input", { name: "pack", required: true, size: 12 }));
-    if (action.value === "accepted") return put(details, field("Accept as normal", select("part", changeable(Object.keys(mechanisms)), "vehicle")));
-    put(details, action.value === "pack" ? [packId, hours] : [field("Part", parts), { replaced: hours, inspected: measured }[action.value]]);
-  }
-  async function send({ hours, value, mechanism, ...rest }) {
-    const body = { ...rest, ...(hours && { hours: Number(hours) }), ...(value && { value: Number(value), mechanism }) };
-    const { sentence } = await post(["vehicles", id, "records"], body);
-    return el("p", {}, `Sent: ${sentence} It takes effect once the vehicle is online and disarmed.`);
-  }
-  showMechanisms();
-  showDetails();
-  return card("Record what was done",
-    !station.can_sign && el("p", { class: "error" }, "Records must be signed. Start the server with --key to send them."),
-    form([field("What", action), details, field("Note", el("input", { name: "note", maxlength: 200 }))], "Record", send, { disabled: !station.can_sign }), orders);
-}
 
 function gainsCard(id) {
   async function rank(values) {

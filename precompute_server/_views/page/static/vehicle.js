@@ -1,35 +1,66 @@
 // One vehicle, live.
 import { airframe } from "./airframe.js";
 import { get } from "./api.js";
-import { card, el, href, link, note, put, refresh, select, table } from "./dom.js";
+import { card, el, facts, href, link, note, put, refresh, select, table } from "./dom.js";
 import { heard, reason } from "./fleet.js";
 import { AMBER, GREY, INK, RED, band, draw, line, plotArea, rule } from "./plots.js";
-import { badge, basisTag, capital, figure, life, lifeBar, percent, short, spaced } from "./words.js";
+import { badge, basisOf, capital, causeRow, figure, flightRisk, life, lifeBar, percent, restsOn, short, spaced } from "./words.js";
 
 const QUANTITIES = { resistance_ohm: "Resistance", power_coefficient: "Power for its rpm", power_share: "Power share", vibration: "Vibration" };
 
 function summary(vehicle) {
-  const { health } = vehicle, off = Array.isArray(health?.checks_off) ? health.checks_off : [];
+  const { health, due_first: due } = vehicle, off = Array.isArray(health?.checks_off) ? health.checks_off : [];
   return el("section", { class: `card toned ${vehicle.verdict}` },
     el("div", { class: "row" }, badge(vehicle.verdict, "large"), el("h1", {}, vehicle.id),
       el("a", { class: "button push", href: href("events", vehicle.id) }, "Events"),
       el("a", { class: "button", href: href("maintenance", vehicle.id) }, "Maintenance")),
     el("div", { class: "lead" }, reason({ ...vehicle, alarms: [] })),
     vehicle.alarms.filter((alarm) => alarm.number !== vehicle.event).map((alarm) => el("p", {}, badge(alarm.severity), ` ${alarm.message} `, link(["event", alarm.number], "Details"))),
-    note(`Heard ${heard(vehicle)} · ${figure(vehicle.flight_hours, 3)} flight hours · pack ${health?.pack ?? "with no id"} · next flight’s risk from wear ${percent(vehicle.next_flight?.risk)} · table `, short(vehicle.table)),
+    facts([["Next flight’s risk", flightRisk(vehicle.flight_risk)], ["Due first", due ? [`${due.part} in `, life(due), " ", restsOn(due)] : "unknown"]]),
+    vehicle.faults.length > 0 && el("div", { class: "faults" }, el("h3", {}, "Open faults"), vehicle.faults.map(causeRow)),
+    note(`Heard ${heard(vehicle)} · ${figure(vehicle.flight_hours, 3)} flight hours · pack ${health?.pack ?? "with no id"} · table `, short(vehicle.table)),
     vehicle.liveness === "online" && off.length > 0 && note(`Not checked, for want of telemetry: ${off.map(spaced).join(", ")}.`));
 }
 
-function parts(vehicle) {
-  // What was well when it was last heard is not known to be well now.
-  const current = (part) => (vehicle.liveness !== "online" && part.state === "ok" ? { ...part, state: "unknown" } : part);
-  const components = Object.fromEntries(Object.entries(vehicle.health?.components ?? {}).map(([name, part]) => [name, current(part)]));
-  const rows = Object.entries(components).map(([name, part]) => [name, badge(part.state), life(part), lifeBar(part), basisTag(part.basis)]);
-  return [
-    card("Airframe", note("A diagram: your frame may place its motors differently."), airframe(components), el("div", { class: "row" }, ["ok", "degraded", "critical", "unknown"].map((state) => badge(state)))),
-    card("Remaining life", note("Flight hours, with the 90 % interval. Hatched and italic lives rest on assumptions alone. They count wear only, not a fault that has raised an alarm."),
-      table(["Part", "State", "Life left", "1 h to 30,000 h", "Rests on"], rows, "compact")),
-  ];
+/** The diagram and the lives. The fold of assumed lives is made once, so that it stays as the reader left it. */
+function partCards() {
+  const [diagram, known, assumed, count] = [el("div"), el("div"), el("div"), el("summary")];
+  const fold = el("details", {}, count, assumed), frame = card("Airframe", diagram), lives = card("Remaining life", known, fold);
+  const lifeTable = (parts) => table(["Part", "State", "Fault", "Life left", "1 h to 30,000 h", "Rests on"],
+    parts.map(([name, part]) => [name, badge(part.state), part.fault_probability == null ? "–" : percent(part.fault_probability), life(part), lifeBar(part), restsOn(part)]), "compact");
+
+  function show(vehicle) {
+    // What was well when it was last heard is not known to be well now.
+    const current = (part) => (vehicle.liveness !== "online" && part.state === "ok" ? { ...part, state: "unknown" } : part);
+    const parts = Object.entries(vehicle.health?.components ?? {}).map(([name, part]) => [name, current(part)]).sort(([, a], [, b]) => a.rul_hours?.p50 - b.rul_hours?.p50);
+    const leads = ([name, part]) => basisOf(part.basis) !== "prior" || ["degraded", "critical"].includes(part.state)
+      || name === vehicle.due_first?.part || vehicle.faults.some((fault) => fault.part === name);
+    const rest = parts.filter((part) => !leads(part));
+    [frame.hidden, lives.hidden, fold.hidden] = [!parts.length, !parts.length, !rest.length];
+    refresh(diagram, vehicle.health?.compact ? note("On its thin link it sends only the part that is due first, and those that are unwell.")
+      : [note("A diagram: your frame may place its motors differently."), airframe(Object.fromEntries(parts)), el("div", { class: "row" }, ["ok", "degraded", "critical", "unknown"].map((state) => badge(state)))]);
+    refresh(known, note(`Flight hours, with the 90 % interval, from ${vehicle.flight_risk?.wear_only ? "wear only" : "wear and open faults"}. “Fault” is the chance that the part has one now.`), lifeTable(parts.filter(leads)));
+    refresh(count, `Assumed lives (${rest.length}), which rest on no measurement`);
+    refresh(assumed, lifeTable(rest));
+  }
+  return { frame, lives, show };
+}
+
+const titled = ({ title, unit }) => (unit ? `${title}, ${unit}` : title);
+
+function readings(indicators) {
+  const latest = ([part, points]) => {
+    const [, value, sd] = points.at(-1);
+    return el("span", { class: "reading" }, el("span", { class: "muted" }, `${part} `), figure(value, 3), sd > 0 && el("span", { class: "muted" }, ` ± ${figure(sd)}`));
+  };
+  return card("Measured in flight", note("The latest readings as flown, with one standard deviation."),
+    table(["Indicator", "Reading"], indicators.map((each) => [titled(each), Object.entries(each.parts).map(latest)])));
+}
+
+function drawIndicator(area, indicator) {
+  const traces = Object.entries(indicator.parts).map(([part, points], index) => ({ ...line(part, points.map(([flight]) => flight), points.map(([, value]) => value), index, { width: 1 }),
+    mode: "lines+markers", error_y: { array: points.map(([, , sd]) => 2 * sd), thickness: 1, width: 0 } }));
+  return draw(area, traces, { x: "Flight; bars are two standard deviations", y: indicator.unit || indicator.title });
 }
 
 function drawReliability(area, history, level) {
@@ -37,12 +68,15 @@ function drawReliability(area, history, level) {
   const lowest = Math.min(...history.system.reliability);
   const shown = series.sort(([, a], [, b]) => Math.min(...a.reliability) - Math.min(...b.reliability)).slice(0, 6);
   const traces = [line("vehicle", x, history.system.reliability, 0, { color: INK, width: 4 }), ...shown.map(([name, each], index) => line(spaced(name), x, each.reliability, index))];
-  return draw(area, traces, { x: "Flight hours", y: "Reliability", yaxis: { range: [Math.min(0.99, lowest - 0.02 * (1 - lowest)), 1 + Math.max(0.0005, 0.04 * (1 - lowest))] } });
+  return draw(area, traces, { x: "Flight hours", y: "Chance of not having worn out", yaxis: { range: [Math.min(0.99, lowest - 0.02 * (1 - lowest)), 1 + Math.max(0.0005, 0.04 * (1 - lowest))] } });
 }
 
-function drawLife(area, history, name) {
-  const part = history.components[name];
-  return draw(area, band(`${name}: median and 90 % band`, history.flight_hours, part, part.basis), { x: "Flight hours", y: "Hours left", yaxis: { rangemode: "tozero" } });
+/** The ground can replay only wear, so the vehicle's own figure is drawn beside it. */
+function drawLife(area, history, name, vehicle) {
+  const part = history.components[name], now = vehicle.health?.components?.[name]?.rul_hours;
+  const believed = now && vehicle.faults.some((fault) => fault.part === name) ? [{ type: "scatter", mode: "markers", name: "now, with its open fault", x: [vehicle.flight_hours], y: [now.p50],
+    marker: { color: AMBER, size: 11, symbol: "diamond" }, error_y: { array: [now.p95 - now.p50], arrayminus: [now.p50 - now.p05] }, cliponaxis: false }] : [];
+  return draw(area, [...band("wear alone: median and 90 % band", history.flight_hours, part, part.basis), ...believed], { x: "Flight hours", y: "Hours left", yaxis: { rangemode: "tozero" } });
 }
 
 function drawTrajectory(area, match) {
@@ -67,9 +101,9 @@ function drawTrajectory(area, match) {
 }
 
 /** A plot with a menu that keeps its choice when new data comes. */
-function chooser(title, label) {
+function chooser(title, label, caption) {
   const [area, menu] = [plotArea(title), el("span", { class: "push" })];
-  const node = el("section", { class: "card" }, el("div", { class: "row" }, el("h2", {}, title), menu), area);
+  const node = el("section", { class: "card" }, el("div", { class: "row" }, el("h2", {}, title), menu), caption, area);
   let chosen;
   function show(options, first, paint) {
     node.hidden = !options.length;
@@ -84,29 +118,40 @@ function chooser(title, label) {
 }
 
 export function vehicleView(root, id) {
-  const [top, middle, caveat] = [el("div"), el("div", { class: "two narrow-first" }), note()];
-  const [matches, reliability, lives] = [chooser("Measurements and trajectories", "Part measured"), chooser("Reliability over time", "Level"), chooser("Remaining life over time", "Part")];
-  put(root, top, middle, matches.node, el("div", { class: "two" }, reliability.node, lives.node), caveat);
-  let version, busy = false;
+  const [top, latest, caveat, parts] = [el("div"), el("div"), note(), partCards()];
+  const captions = [note(), note(), note()];
+  const [trends, matches] = [chooser("Readings by flight", "Indicator"), chooser("Trajectories of wear alone", "Part measured", captions[0])];
+  const [reliability, lives] = [chooser("Reliability from wear alone", "Level", captions[1]), chooser("Remaining life over time", "Part", captions[2])];
+  put(root, top, el("div", { class: "two narrow-first" }, parts.frame, parts.lives), el("div", { class: "two" }, latest, el("div", { class: "stack" }, trends.node, matches.node)),
+    el("div", { class: "two" }, reliability.node, lives.node), caveat);
+  let history, version, drawn, busy = false;
 
-  async function showHistory(due) {
-    const history = await get(["vehicles", id, "history"]), flown = history.flight_hours.at(-1) > 0;
+  async function showHistory(vehicle) {
+    if (version !== vehicle.history_version) history = await get(["vehicles", id, "history"]);
+    version = vehicle.history_version;
+    const due = vehicle.due_first?.part, flown = history.flight_hours.at(-1) > 0, { indicators } = history;
     const named = (match) => `${match.part}: ${spaced(match.mechanism)}`;
     const first = history.trajectories.find((match) => match.part === due) ?? history.trajectories.find((match) => match.basis === "measured");
     put(caveat, !flown && "Plots appear once a flight has been recorded.", flown && !history.own_table && "The server lacks this vehicle’s table, so the plots use its own.");
+    const [fault] = vehicle.faults;
+    for (const caption of captions) put(caption, fault && `The curves leave out open faults, such as the ${fault.title} (${fault.part}). Go by the risk and the lives above.`);
+    put(latest, indicators.length > 0 && readings(indicators));
+    await trends.show(indicators.map((each) => [each.name, each.title]), indicators.find((each) => due in each.parts)?.name,
+      (area, name) => drawIndicator(area, indicators.find((each) => each.name === name)));
     await matches.show(history.trajectories.map((match) => [named(match), named(match)]), first && named(first),
       (area, name) => drawTrajectory(area, history.trajectories.find((match) => named(match) === name)));
     await reliability.show(flown ? [["functions", "Weakest functions"], ["components", "Weakest components"]] : [], "functions", (area, level) => drawReliability(area, history, level));
-    await lives.show(flown ? Object.keys(history.components).map((name) => [name, name]) : [], due, (area, name) => drawLife(area, history, name));
+    await lives.show(flown ? Object.keys(history.components).map((name) => [name, name]) : [], due, (area, name) => drawLife(area, history, name, vehicle));
   }
 
   return async () => {
     const vehicle = await get(["vehicles", id]);
     refresh(top, summary(vehicle));
-    refresh(middle, vehicle.health && parts(vehicle));
-    if (version !== vehicle.history_version && !busy) {
-      [version, busy] = [vehicle.history_version, true];
-      showHistory(vehicle.due_first?.part).catch((error) => put(caveat, error.message)).finally(() => (busy = false));
+    parts.show(vehicle);
+    const wanted = JSON.stringify([vehicle.history_version, vehicle.faults.map((fault) => [fault.part, percent(fault.probability)])]);
+    if (drawn !== wanted && !busy) {
+      [drawn, busy] = [wanted, true];
+      showHistory(vehicle).catch((error) => put(caveat, error.message)).finally(() => (busy = false));
     }
   };
 }

@@ -14,6 +14,17 @@ export const short = (digest) => (digest ? el("code", {}, String(digest).slice(0
 export const basisOf = (basis) => (Object.hasOwn(BASES, basis) ? basis : "prior");
 export const basisTag = (basis) => el("span", { class: `tag ${basisOf(basis)}` }, BASES[basisOf(basis)]);
 
+/** From even odds, it is the fault that sets a part's median life, whatever is known of its wear. */
+export const isFaulty = (part) => part.fault_probability >= 0.5;
+export const restsOn = (part) => (isFaulty(part) ? el("span", { class: "tag faulty" }, "open fault") : basisTag(part.basis));
+const look = (part) => (isFaulty(part) ? "faulty" : basisOf(part.basis));
+
+export function flightRisk(risk) {
+  if (!risk) return "unknown";
+  const length = isNumber(risk.hours) && ` in ${figure(60 * risk.hours)} min`;
+  return [el("strong", { class: "risk" }, percent(risk.chance)), length, risk.wear_only && ", from wear only: its agent is too old to count faults"];
+}
+
 export function badge(state, size = "") {
   const word = /^[a-z-]+$/.test(state) ? state : "unknown";
   return el("span", { class: `badge ${word} ${size}` }, Object.hasOwn(SIGNS, word) && `${SIGNS[word]} `, word === "ok" ? "OK" : capital(word));
@@ -27,23 +38,27 @@ export function figure(value, digits = 2) {
 
 export function percent(chance) {
   if (!isNumber(chance)) return "?";
-  return chance < 1e-4 ? "< 0.01 %" : chance > 0.99 ? "> 99 %" : `${figure(100 * chance)} %`;
+  return chance < 1e-4 ? "under 0.01 %" : chance > 0.99 ? "over 99 %" : `${figure(100 * chance)} %`;
 }
 
-export function life({ rul_hours: hours, basis, rul_is_upper_bound: bound }) {
+export function life(part) {
+  const { rul_hours: hours, rul_is_upper_bound: bound } = part;
   const range = el("span", { class: "muted" }, ` (${figure(hours?.p05)}–${figure(hours?.p95)})`);
-  return el("span", { class: `life nowrap ${basisOf(basis)}` }, `${bound ? "at most " : ""}${figure(hours?.p50)} h`, range);
+  return el("span", { class: `life nowrap ${look(part)}` }, `${bound ? "at most " : ""}${figure(hours?.p50)} h`, range);
 }
 
-export function lifeBar({ rul_hours: hours, basis }) {
-  const [least, most] = BAR_DECADES;
+export function lifeBar(part) {
+  const [least, most] = BAR_DECADES, hours = part.rul_hours;
   const place = (value) => 100 * Math.min(Math.max((Math.log10(Math.max(Number(value) || 0, 1e-9)) - least) / (most - least), 0), 0.99);
   const [low, middle, high] = [hours?.p05, hours?.p50, hours?.p95].map((value) => Math.round(place(value)));
   const parts = [el("i", { style: `left:${low}%;width:${high - low}%` }), el("b", { style: `left:${middle}%` })];
-  return el("div", { class: `bar ${basisOf(basis)}`, "aria-hidden": "true" }, parts);
+  return el("div", { class: `bar ${look(part)}`, "aria-hidden": "true" }, parts);
 }
 
 export const shareBar = (share) => el("div", { class: "bar", "aria-hidden": "true" }, el("i", { style: `width:${Math.round(100 * share)}%` }));
+
+export const causeRow = (cause) => el("div", { class: "cause" }, el("span", {}, capital(cause.title), " ", el("code", {}, cause.part)),
+  shareBar(cause.probability), el("span", {}, percent(cause.probability)));
 
 export function ago(seconds) {
   if (!isNumber(seconds)) return "never";

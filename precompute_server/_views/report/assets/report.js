@@ -67,12 +67,12 @@ const drawers = {
   },
 
   trend(element, vehicle, name) {
-    const scale = name === "resistance_ohm" ? 1000 : 1, traces = new Map();
+    const { scale } = vehicle.indicators.find((each) => each.name === name), traces = new Map();
     for (const flight of vehicle.flights) {
-      for (const { component, value, sd } of flight.indicators.filter((indicator) => indicator.name === name)) {
-        const motor = Number(component.split(".")[1] ?? 0);
+      for (const { component, value, sd } of flight.indicators.filter((indicator) => indicator.name === name && indicator.value !== null)) {
+        const motor = Number(component.split(".")[1]) || 0;
         // Levels in different vibration metrics are not comparable, so they are not joined.
-        const key = name === "vibration" ? flight.vibration_metric : motor ? `M${motor}` : "";
+        const key = name.startsWith("vibration") ? flight.vibration_metric : motor ? `M${motor}` : "";
         if (!traces.has(key)) {
           const index = motor || traces.size;
           traces.set(key, {
@@ -128,7 +128,7 @@ for (const details of document.querySelectorAll("details[data-flight]")) {
 document.querySelectorAll("a").forEach((link) => link.addEventListener("click", () => openFlight(link.hash)));
 if (location.hash) openFlight(location.hash);
 addEventListener("beforeprint", () => {
-  document.querySelectorAll("details.quiet").forEach((details) => (details.open = true));
+  document.querySelectorAll("details.quiet, details.assumed").forEach((details) => (details.open = true));
   for (const element of document.querySelectorAll(".plot")) {
     if (element.closest("details:not([open])")) continue;
     draw(element);

@@ -1,0 +1,50 @@
+// The record of what was done to a vehicle, and of what was found.
+import { get, post } from "./api.js";
+import { card, el, field, form, note, numberInput, put, select } from "./dom.js";
+import { capital, spaced } from "./words.js";
+
+const ACTIONS = [["replaced", "Replacement"], ["inspected", "Inspection"], ["failed", "Failure"], ["pack", "Pack swap"], ["accepted", "Deliberate change"]];
+
+const changeable = (parts) => ["vehicle", ...new Set(parts.filter((part) => part.includes(".")).map((part) => part.replace(/.*\./, "propulsion."))), ...parts];
+
+/** The likely causes of its open alarms come first, if they are on this part or its arm. */
+function findingOptions({ faults, likely }, part) {
+  const motor = (name) => name.split(".")[1];
+  const causes = likely.filter((cause) => cause.part === part || (motor(part) && [motor(part), undefined].includes(motor(cause.part))));
+  const titles = new Map(causes.map((cause) => [cause.fault, `${capital(cause.title)} (suspected)`]));
+  const others = faults.filter(({ fault }) => !titles.has(fault)).map(({ fault, title }) => [fault, capital(title)]);
+  return [["", "Not stated"], ...titles, ["nothing", "Nothing wrong"], ...others];
+}
+
+export function recordCard(id, mechanisms, part, station, orders) {
+  const details = el("span", { style: "display:contents" }), measured = el("span", { style: "display:contents" });
+  const [found, warning] = [el("span", { style: "display:contents" }), note()];
+  let findings = { faults: [], likely: [] };
+  const parts = select("part", Object.keys(mechanisms), part, () => (showMechanisms(), showFindings()));
+  const action = select("action", ACTIONS, "replaced", showDetails);
+  function showMechanisms() {
+    put(measured, field("Mechanism", select("mechanism", mechanisms[parts.value].map((name) => [name, spaced(name)]))), field("Reading (new = 1)", numberInput("value")));
+  }
+  function showFindings() {
+    put(found, field("Found", select("found", findingOptions(findings, parts.value), found.querySelector("select")?.value)));
+  }
+  function showDetails() {
+    put(warning, action.value === "inspected" && "An inspection closes the part’s alarms. Record it once whatever was found has been put right.");
+    const hours = field("Hours already on it", numberInput("hours"));
+    const packId = field("Pack id, or none", el("input", { name: "pack", required: true, size: 12 }));
+    if (action.value === "accepted") return put(details, field("Accept as normal", select("part", changeable(Object.keys(mechanisms)), "vehicle")));
+    put(details, action.value === "pack" ? [packId, hours] : [field("Part", parts), { replaced: [found, hours], inspected: [found, measured] }[action.value]]);
+  }
+  async function send({ hours, value, mechanism, ...rest }) {
+    const body = { ...rest, ...(hours && { hours: Number(hours) }), ...(value && { value: Number(value), mechanism }) };
+    const { sentence, caveat } = await post(["vehicles", id, "records"], body);
+    return [el("p", {}, `Sent: ${sentence} It takes effect once the vehicle is online and disarmed.`), caveat && el("p", { class: "error" }, caveat)];
+  }
+  showMechanisms();
+  showFindings();
+  showDetails();
+  get(["vehicles", id, "findings"]).then((answer) => ((findings = answer), showFindings()), (error) => put(warning, error.message));
+  return card("Record what was done",
+    !station.can_sign && el("p", { class: "error" }, "Records must be signed. Start the server with --key to send them."),
+    form([field("What", action), details, field("Note", el("input", { name: "note", maxlength: 200 }))], "Record", send, { disabled: !station.can_sign }), warning, orders);
+}
