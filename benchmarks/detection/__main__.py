@@ -1,7 +1,7 @@
 import argparse
 from pathlib import Path
 
-from benchmarks.detection import airborne, crashes, false_alarms, history, motors, recorded
+from benchmarks.detection import airborne, crashes, false_alarms, history, motors, recorded, repeatability, weather
 from benchmarks.detection.logs import FLIGHTS
 
 SECTIONS = {
@@ -25,6 +25,8 @@ SECTIONS = {
         crashes.sensor_faults,
         history.after_earlier_flights,
         history.parts,
+        weather.weather,
+        repeatability.repeatability,
     )
 }
 

@@ -11,7 +11,8 @@ from edge_agent._detectors.core.findings import Alarm, BaselineValue, Findings, 
 from edge_agent._detectors.core.precedence import raise_one_of
 from edge_agent._detectors.core.state import Baseline, FlightState
 from edge_agent._detectors.core.trace import Trace
-from edge_agent._detectors.estimators.pack_readings import LOW_CELL_V, PROOF_S, PackMeter, Reading, guess_cells
+from edge_agent._detectors.estimators.charge import charge_at
+from edge_agent._detectors.estimators.pack_readings import LOW_CELL_V, PROOF_S, Mean, PackMeter, Reading, guess_cells
 from edge_agent._detectors.estimators.resistance import Estimate, ResistanceMeter
 from edge_agent._detectors.estimators.sag import Fall, Motors, SagMeter
 from edge_agent._schema.messages import Indicator, Severity
@@ -23,6 +24,9 @@ _BASELINE_ERRORS = 3.0  # A noisy current biases a slope towards zero, so a poor
 _COLD_PER_C = 0.035  # A lithium cell's resistance roughly doubles for each 20 °C of cooling.
 _UNKNOWN_COLD = 1.2
 _ROOM_C = 25.0
+_FLYING_SD = 0.05  # How sharply the pilot flies decides how much polarisation is counted. From the Quiver's flights.
+_CORE_SD_C = 3.0  # The sensor is on the outside of the cells.
+_LOADED_ERROR_V = 0.03  # Of a cell's voltage at rest, as inferred under load.
 _EARLIER = "in earlier flights"
 
 
@@ -50,7 +54,7 @@ class BatteryDetector(Detector):
     }
     baselined = ("pack_resistance",)
     settings = Settings()
-    indicators = ("resistance_ohm",)
+    indicators = ("resistance_ohm", "temperature_c", "charge")
     tests = (
         DiagnosticTest("pack_resistance_high", "pack_resistance", 1),
         DiagnosticTest("cell_low", "cell_imbalance", 1),
@@ -85,8 +89,7 @@ class BatteryDetector(Detector):
         if self._flown_s >= PROOF_S and not self.flight.upset:
             for instance in range(_MAX_PACKS):  # Also those that were absent, for the sake of their old alarms.
                 yield from self._pack(instance).conclude()
-        if estimate := self._pack(0).resistance.flight:
-            yield Indicator("battery", "resistance_ohm", *estimate)
+        yield from self._pack(0).indicators()
 
 
 class _Pack:
@@ -107,6 +110,8 @@ class _Pack:
         self._highest_v = 0.0
         self._measured_cells = 0
         self._start_c: float | None = None
+        self._celsius, self._resting_v = Mean(), Mean()
+        """While the resistance was being measured."""
         self._high_readings = 0
         self._symptoms: set[str] = set()
 
@@ -118,6 +123,10 @@ class _Pack:
             self._start_c = reading.temperature_c
         self._volts.add(reading.t, reading.voltage_v)
         self.resistance.add(reading, flying)
+        if flying and not self.resistance.is_full:
+            self._celsius.add(reading.temperature_c)
+            if self.resistance.flight and reading.current_a is not None:
+                self._resting_v.add(reading.voltage_v + self.resistance.flight.ohm * reading.current_a)
         self._sag.add(reading, motors, flying)
         if len(reading.cells_v) > 1:
             yield from self._check_cells(reading)
@@ -133,6 +142,16 @@ class _Pack:
             yield Passed(kind, "battery", message, self._subject, measured=self._checked_s[kind] >= PROOF_S / 2)
         if self.resistance.flight and not self._high_readings:
             yield from self._learn(self.resistance.flight)
+
+    def indicators(self) -> Findings:
+        """The resistance, and the conditions under which it was measured."""
+        if self.resistance.flight:
+            ohm, sd_ohm = self.resistance.flight
+            yield Indicator("battery", "resistance_ohm", ohm, math.hypot(sd_ohm, _FLYING_SD * ohm))
+            if (celsius := self._celsius.take()) is not None:
+                yield Indicator("battery", "temperature_c", celsius, _CORE_SD_C)
+            if charge := charge_at((self._resting_v.take() or 0.0) / self._cells, _LOADED_ERROR_V):
+                yield Indicator("battery", "charge", *charge)
 
     @property
     def _cells(self) -> int:
@@ -239,9 +258,10 @@ class _Pack:
         known = self._flight.pack_known and not self._subject
         swap = 1.0 if known else self.settings.pack_swap_allowance
         earlier = self._baseline("temperature_c")
-        if self._start_c is None:
+        if self._start_c is None and not earlier:
             return swap * _UNKNOWN_COLD
-        colder_c = (earlier.centre if earlier else _ROOM_C) - self._start_c
+        # Autopilots send 0 °C for "no sensor", so a pack that used to report its temperature may be just that cold.
+        colder_c = (earlier.centre if earlier else _ROOM_C) - (self._start_c or 0.0)
         return swap * math.exp(_COLD_PER_C * min(max(0.0, colder_c), 60.0))
 
     def _high(self, estimate: Estimate, baseline_ohm: float, limit_ohm: float, when: str) -> Findings:

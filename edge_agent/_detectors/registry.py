@@ -7,6 +7,7 @@ from dataclasses import fields, replace
 from importlib.metadata import entry_points
 from typing import Any, NamedTuple
 
+from edge_agent._detectors.air import AirDetector
 from edge_agent._detectors.autopilot import AutopilotDetector
 from edge_agent._detectors.battery import BatteryDetector
 from edge_agent._detectors.clipping import ClippingDetector
@@ -19,7 +20,10 @@ from edge_agent._detectors.esc_heat import EscHeatDetector
 from edge_agent._detectors.esc_reports import EscReportDetector
 from edge_agent._detectors.imu_bias import ImuBiasDetector
 from edge_agent._detectors.imu_frozen import ImuFrozenDetector
+from edge_agent._detectors.imu_rest import ImuRestDetector
+from edge_agent._detectors.pack_capacity import PackCapacityDetector
 from edge_agent._detectors.plugins import checked, quiet, reason
+from edge_agent._detectors.propeller_thrust import PropellerThrustDetector
 from edge_agent._detectors.rotor_power import RotorPowerDetector
 from edge_agent._detectors.stall import StallDetector
 from edge_agent._detectors.trajectory import TrajectoryDetector
@@ -48,6 +52,10 @@ BUILT_IN: tuple[type[Detector], ...] = (
     ImuBiasDetector,
     AutopilotDetector,
     TrajectoryDetector,
+    AirDetector,
+    PropellerThrustDetector,
+    PackCapacityDetector,
+    ImuRestDetector,
 )
 # The order in which checks are shown to people. Any others follow.
 _LISTED = (

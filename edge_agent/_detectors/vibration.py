@@ -37,6 +37,7 @@ _LEGACY_DOUBT = 3.0  # It depends on the IMU's rate too: one healthy vehicle rea
 # Beyond a slow cruise the limit grows, to twice. At 8 m/s one sound frame shook three times as much as in a hover.
 _SLOW_M_S, _DOUBLING_M_S = 5.0, 10.0
 _BRAKING_M_S2 = 2.0  # Slowing down is as rough as the speed that went before.
+_DAILY_SD = 0.33  # Wind and flying style move the level by this share between flights. From the Quiver's.
 _INDEPENDENT_S = 5.0
 
 
@@ -220,7 +221,7 @@ class VibrationDetector(Detector):
         # The standard error of a median, allowing for how slowly the level wanders.
         independent = max(len(self._seconds) / _INDEPENDENT_S, 1.0)
         sd = 1.25 * stdev(second.level for second in self._seconds) / math.sqrt(independent)
-        yield Indicator("frame", "vibration", typical[0], sd)
+        yield Indicator("frame", "vibration", typical[0], math.hypot(sd, _DAILY_SD * typical[0]))
         yield Indicator("frame", "vibration_peak", self._peak, 0.0)
 
     def _learn(self, typical: tuple[float, float, float]) -> Findings:

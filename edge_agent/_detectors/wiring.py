@@ -4,6 +4,7 @@ Voltage sensors disagree by more than a sound harness loses, so each ESC is scal
 hardly any current flows. The median over the ESCs then gives the loss in the leads and connector that they share.
 """
 
+import math
 from collections import defaultdict, deque
 from dataclasses import dataclass
 from statistics import median, stdev
@@ -13,6 +14,7 @@ from edge_agent._detectors.core.detector import IF_DELIBERATE, Detector, Diagnos
 from edge_agent._detectors.core.findings import Alarm, BaselineValue, Findings, Passed, Symptom
 from edge_agent._detectors.core.trace import Trace
 from edge_agent._detectors.estimators.pack_readings import PROOF_S, Mean, PackMeter, Resolution
+from edge_agent._schema.messages import Indicator
 from firmware_bridge._samples import Battery, Escs
 
 _KIND = "wiring_resistance"
@@ -22,6 +24,9 @@ _IDLE_SHARE = 0.4  # The most current that counts as rest, as a share of that in
 _LIVE_SHARE = 0.002  # A sensor that has not fallen this far under load is not measuring.
 _AGREEMENT = 0.1  # Sensors that differ by more at rest are not on the same supply.
 _NOISE_LIMIT = 4.0
+_MOST_WINDOWS = 100
+_WARMTH_SD = 0.08  # Copper gains this much in 20 °C.
+_SENSOR_SD = 0.001  # Of the voltage: how far two sensors drift apart after they were matched at rest.
 
 
 class _Rest(NamedTuple):
@@ -44,6 +49,7 @@ class WiringDetector(Detector):
     alarms = {_KIND: ("pack_voltage", "pack_current", "esc_voltage")}
     baselined = (_KIND,)
     settings = Settings()
+    indicators = ("wiring_ohm",)
     tests = (DiagnosticTest("wiring_drop", _KIND, 1),)
 
     def start_flight(self) -> None:
@@ -53,6 +59,8 @@ class WiringDetector(Detector):
         self._rest: _Rest | None = None
         self._ohms: deque[float] = deque(maxlen=_WINDOW)
         self._early: list[float] = []
+        self._windows: deque[tuple[float, float]] = deque(maxlen=_MOST_WINDOWS)
+        """The resistance of the harness and of the load, in windows that do not overlap."""
         self._trace = Trace("Voltage lost between pack and ESCs (V)")
         self._flown_s = self._checked_s = 0
         self._faulty = False
@@ -94,6 +102,8 @@ class WiringDetector(Detector):
             self._early.append(self._ohms[0])  # As it leaves the window, so that it has been judged first.
         self._ohms.append(loss_v / load_a)
         if len(self._ohms) == _WINDOW:
+            if self._checked_s % _WINDOW == 0:
+                self._windows.append((median(self._ohms), pack_v / load_a))
             self._checked_s += 1
             yield from self._judge(median(self._ohms), pack_v / load_a)
 
@@ -124,6 +134,13 @@ class WiringDetector(Detector):
             yield Alarm(_KIND, "wiring", "warning", message, evidence)
 
     def end_flight(self) -> Findings:
+        if len(self._windows) >= 3 and not self.flight.upset:
+            ohms, loads = zip(*self._windows, strict=True)
+            # One count of either sensor at rest shifts every later reading alike.
+            counts = math.hypot(self._pack.resolution.share, self._esc_resolution.share) / 1.5 / math.sqrt(12)
+            offset_ohm = math.hypot(counts, _SENSOR_SD) * median(loads)
+            sd_ohm = math.hypot(stdev(ohms) / math.sqrt(len(ohms)), offset_ohm, _WARMTH_SD * median(ohms))
+            yield Indicator("wiring", "wiring_ohm", median(ohms), sd_ohm)
         if self._flown_s >= PROOF_S and not self._faulty and not self.flight.upset:
             message = "The wiring was normal throughout a later flight."
             yield Passed(_KIND, "wiring", message, measured=self._checked_s >= PROOF_S / 2)

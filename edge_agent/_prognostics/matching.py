@@ -4,13 +4,14 @@ Each trajectory carries a Kalman filter over three things that it cannot know:
 
     wander   how far the true parameter has strayed from the trajectory: model error, a random walk over the part's life
     zero     the log of what the indicator read when the part was new
-    weather  a slowly changing error that successive flights share, such as air density or the pack's temperature
+    weather  a slowly changing error that successive flights share, from conditions that no correction knows of
 
 The filters differ only in their means, so they run as one. Because of wander and weather, more measurements of the same
 moment add almost nothing, and the interval cannot collapse.
 
 Beside each trajectory runs a wild copy at up to 100,000 times its speed, with little prior weight. When the copies
-win, nothing in the table fits; they then still give a life that rests on the data.
+win, nothing in the table fits; they then still give a life that rests on the data. Indicators err in more ways than
+any filter allows for, so on their word alone the copies gain no weight in a life until several flights agree.
 
 Wear is gradual, but a new payload, new damping or a sudden fault moves an indicator's zero at once. So each reading
 also starts an account in which the zero has just stepped, and the likeliest accounts are kept. Later readings decide: a
@@ -38,6 +39,7 @@ _STEP_SD = 1.0  # In the log. Taking the damping off one real vehicle multiplied
 _ACCOUNTS = 2
 # One flight cannot tell a step from a trend, so it may no more than quadruple the weight of a wild copy.
 _MOST_WILD_GAIN = math.log(4)
+_WILD_PROOF = 0.25  # From their prior, that takes three flights at the least.
 _OUTLIER_SIGMAS = 3.0
 _LEAST_EFFECTIVE_DRAWS = 12
 _WIDEST_GAP = 1.5  # In log-likelihood, between the best draw and the last of those.
@@ -124,6 +126,10 @@ class Matcher:
         self._accounts = [_Filters(np.zeros(2 * count), np.zeros((3, 2 * count)), covariance)]
         """The likeliest first."""
         self._progress = 0.0
+        self.effects: dict[str, float] = {}
+        """By condition, how far it moved the log of the indicator when it was last known."""
+        self.origin: float | None = None
+        """The log of the first reading over its trajectories, from which a change common to the arms is measured."""
 
     def inspect(self, exposure: Floats, value: float, sd: float) -> None:
         """The parameter itself was measured."""
@@ -132,35 +138,52 @@ class Matcher:
         self._keep(self._updated(self._accounts, miss, np.array([1.0, 0.0, 0.0]), variance))
         self.inspected = True
 
-    def indicate(self, exposure: Floats, value: float, sd: float) -> None:
-        """Something proportional to the parameter was measured in flight."""
+    def indicate(
+        self, exposure: Floats, value: float, sd: float, unknown_sd: float = 0.0, discount: Floats | None = None
+    ) -> None:
+        """Something proportional to the parameter was measured in flight.
+
+        Unknown conditions add a relative error of `unknown_sd`: half of its variance lasts, and half is the day's own.
+        `discount` is the part of the log reading that each trajectory puts down to what the other arms show too.
+        """
         condition = np.maximum(self._advance(exposure), 1e-6)
-        before = [account.faded(self._mechanism.indicator_drift) for account in self._accounts]
+        drift = math.sqrt(self._mechanism.indicator_drift**2 + unknown_sd**2 / 2)
+        before = [account.faded(drift) for account in self._accounts]
         if before[0].covariance[_ZERO, _ZERO] < _UNKNOWN_ZERO:
             before.append(before[0].stepped())
         typical = math.exp(self._weights() @ np.log(condition))
-        variance = (sd / value) ** 2 + self._mechanism.indicator_noise**2 + 1e-6
-        after = self._updated(before, np.log(value / condition), np.array([1 / typical, 1.0, 1.0]), variance)
+        variance = (sd / value) ** 2 + self._mechanism.indicator_noise**2 + unknown_sd**2 / 2 + 1e-6
+        misses = np.log(value / condition) - (0.0 if discount is None else np.tile(discount, 2))
+        after = self._updated(before, misses, np.array([1 / typical, 1.0, 1.0]), variance)
         most = self._evidence(after) - self._evidence(before) + _MOST_WILD_GAIN
         wild = slice(self._bank.table.draw_count, None)
         for old, new in zip(before, after, strict=True):
             np.minimum(new.log_likelihood[wild], old.log_likelihood[wild] + most, out=new.log_likelihood[wild])
         self._keep(after)
 
+    def course(self, exposure: Floats) -> Floats:
+        """The parameter on each of the table's own trajectories."""
+        bank, row = self._bank, self._row
+        condition = forms.condition(self._mechanism.form, bank.sign[row], bank.start[row], bank.exponent[row], exposure)
+        return np.clip(condition, 1e-6, 1e30)
+
     def forget_zero(self) -> None:
         """Something was replaced or changed, so the indicator reads differently from now on."""
         self._accounts = [account.widened(_ZERO, _UNKNOWN_ZERO) for account in self._accounts]
+        self.origin = None
 
     def belief(self) -> Belief:
         """The data alone decide between the table and the wild copies. Within each, no few draws may take all."""
         shares, likeliest = self._weights().reshape(2, -1).sum(axis=1), self._accounts[0]
+        if not self.inspected and WILD_PRIOR < shares[1] <= _WILD_PROOF:
+            shares = np.array([1 - WILD_PRIOR, WILD_PRIOR])
         groups = zip(shares, _summed(self._accounts).reshape(2, -1), strict=True)
         weights = np.concatenate([share * _spread_out(logs) for share, logs in groups])
         return Belief(weights, likeliest.means[_WANDER], math.sqrt(max(likeliest.covariance[_WANDER, _WANDER], 0)))
 
     def zero(self) -> float:
-        """What the indicator would most likely have read when the part was new, as the vehicle is now set up."""
-        return math.exp(self.belief().weights @ self._accounts[0].means[_ZERO])
+        """What the indicator would most likely have read when the part was new, as the vehicle is now flown."""
+        return math.exp(self.belief().weights @ self._accounts[0].means[_ZERO] + sum(self.effects.values()))
 
     def snapshot(self) -> list[Any]:
         return [self.count, self.inspected, self._progress, *_blobs(self._accounts[0])]
@@ -169,7 +192,13 @@ class Matcher:
         """The other accounts. They are kept apart from the snapshot, whose form every release reads."""
         return [_blobs(account) for account in self._accounts[1:]]
 
-    def restore(self, snapshot: list[Any], rivals: list[list[bytes]]) -> "Matcher":
+    def scale(self) -> list[Any]:
+        """What relates its readings to one another. It is kept apart for the same reason."""
+        return [dict(self.effects), self.origin]
+
+    def restore(self, snapshot: list[Any], rivals: list[list[bytes]], scale: list[Any] | None) -> "Matcher":
+        if scale:
+            self.effects, self.origin = dict(scale[0]), scale[1]
         self.count, self.inspected, self._progress, *likeliest = snapshot
         self._accounts = []
         for blobs in (likeliest, *rivals):

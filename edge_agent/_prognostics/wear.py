@@ -12,6 +12,7 @@ from edge_agent._prognostics.history import BATTERY, Entry, Measurement, Service
 from edge_agent._prognostics.matching import Matcher
 from edge_agent._prognostics.posterior import Posterior
 from edge_agent._prognostics.predictor import Predictor, Prognosis
+from edge_agent._prognostics.readings import match
 from edge_agent._prognostics.signals import Levels, Segment
 from edge_agent._prognostics.survivors import BROKEN
 from edge_agent._schema.messages import Basis
@@ -41,7 +42,8 @@ class WearState:
         """None: whichever pack is fitted, of which nothing is known. "": one pack throughout, as in a profile."""
         self.beyond_table: set[str] = set()
         """Gauges that have been outside the table's limits, where wear was undercounted."""
-        self.matchers: dict[int, Matcher] = {}
+        self._matchers: dict[int, Matcher] = {}
+        self._unmatched: dict[tuple[str, str], Measurement] = {}
         self._spare_packs: dict[str, dict[str, Any]] = {}
         self._usage_hours = _USAGE_PRIOR_HOURS
         self._posterior: Posterior | None = None
@@ -54,6 +56,8 @@ class WearState:
             self.fly(entry)
             return
         self._posterior = self._prognosis = None
+        if isinstance(entry, Service):
+            self._match()
         if isinstance(entry, Service) and entry.action == "accepted":
             for row, matcher in self.matchers.items():
                 if is_moved_by(self.bank.rows[row].part, entry.part):
@@ -74,6 +78,7 @@ class WearState:
         return self.advance(segment.seconds / 3600, self.bank.stress(segment.levels))
 
     def advance(self, hours: float, stress: Levels) -> Floats:
+        self._match()
         rates = self.bank.rates(stress)
         self.exposure += rates * hours
         self.flight_hours += hours
@@ -82,6 +87,11 @@ class WearState:
         self.beyond_table |= self.bank.beyond_limits(stress)
         self._prognosis = None
         return rates
+
+    @property
+    def matchers(self) -> dict[int, Matcher]:
+        self._match()
+        return self._matchers
 
     @property
     def posterior(self) -> Posterior:
@@ -179,14 +189,16 @@ class WearState:
         self._posterior = self._prognosis = None
 
     def _measure(self, measurement: Measurement) -> None:
-        part, name, value, sd = measurement
-        for row in self.rows_of(part):
-            mechanism = self.bank.rows[row].mechanism
-            inspection = name == mechanism.name
-            # Readings from packs with no id are not one pack's course.
-            if (inspection or (name == mechanism.indicator and value > 0)) and self.hours_on(part) is not None:
-                matcher = self.matchers.get(row) or self.matchers.setdefault(row, Matcher(self.bank, row))
-                (matcher.inspect if inspection else matcher.indicate)(self.exposure[row], value, sd)
+        if (key := (measurement.part, measurement.name)) in self._unmatched:
+            self._match()
+        if self.hours_on(measurement.part) is not None:  # Readings from packs with no id are not one pack's course.
+            self._unmatched[key] = measurement
+
+    def _match(self) -> None:
+        """A flight's measurements explain one another, so they wait until the next entry or question."""
+        if self._unmatched:
+            flown, self._unmatched = self._unmatched, {}
+            match(self.bank, self.exposure, self._matchers, flown)
 
     def _renew(self, part: str, hours: float) -> None:
         self.exposure[self.bank.parts[part]] = self.expected_rates[self.bank.parts[part]] * hours
@@ -212,10 +224,12 @@ class WearState:
         rows = self.bank.parts[BATTERY]
         for entry in service.past or ():
             if isinstance(entry, Segment):
+                self._match()
                 self.exposure[rows] += self.bank.rates(self.bank.stress(entry.levels))[rows] * entry.seconds / 3600
                 self.fitted_at[BATTERY] -= entry.seconds / 3600
             elif entry.part == BATTERY and not (isinstance(entry, Service) and entry.action == "pack"):
                 self.apply(entry)
+        self._match()
 
     def _put_away(self, part: str) -> dict[str, Any]:
         return {
@@ -224,6 +238,7 @@ class WearState:
             "failed": part in self.failed,
             "matchers": [self.matchers[row].snapshot() if row in self.matchers else None for row in self.rows_of(part)],
             "rivals": [self.matchers[row].rivals() if row in self.matchers else [] for row in self.rows_of(part)],
+            "scales": [self.matchers[row].scale() if row in self.matchers else None for row in self.rows_of(part)],
         }
 
     def _fit(self, part: str, kept: dict[str, Any]) -> None:
@@ -231,10 +246,11 @@ class WearState:
         self.fitted_at[part] = self.flight_hours - kept["hours"]
         (self.failed.add if kept["failed"] else self.failed.discard)(part)
         rivals = kept.get("rivals") or [[]] * len(kept["matchers"])
-        for row, snapshot, others in zip(self.rows_of(part), kept["matchers"], rivals, strict=True):
+        scales = kept.get("scales") or [None] * len(kept["matchers"])
+        for row, snapshot, others, scale in zip(self.rows_of(part), kept["matchers"], rivals, scales, strict=True):
             self.matchers.pop(row, None)
             if snapshot:
-                self.matchers[row] = Matcher(self.bank, row).restore(snapshot, others)
+                self.matchers[row] = Matcher(self.bank, row).restore(snapshot, others, scale)
 
 
 @functools.cache

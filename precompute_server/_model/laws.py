@@ -24,6 +24,9 @@ SHAPES = {
     "power": Shape("r", np.log, log_axis=True),  # (F - onset)^r
     "arrhenius": Shape("q", lambda kelvin: -1 / (BOLTZMANN_EV_K * kelvin)),  # exp(-q / kT), q in eV
     "exponential": Shape("gamma", lambda value: value),  # exp(gamma F)
+    "shortfall": Shape(
+        "gamma", lambda excess: np.maximum(-excess, 0)
+    ),  # exp(gamma (onset - F)) below the onset, else 1
     "reciprocal": Shape("b", lambda value: -1 / value, log_axis=True),  # exp(-b / F)
 }
 

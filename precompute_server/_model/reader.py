@@ -119,7 +119,7 @@ def _mechanism(
     terms = [_term(section, slot, factors, hypers) for slot in slots]
     for term in section.section_list("terms"):
         shape = term.choice("shape", SHAPES)
-        slot = Slot("factor", shape, "onset" if shape == "power" else "")
+        slot = Slot("factor", shape, "onset" if shape in ("power", "shortfall") else "")
         terms.append(_term(term.only("shape", *_keys(slot)), slot, factors, hypers))
     if ("a0" in section) == ("life_hours" in section):
         raise section.error("", "give either a0 or life_hours")

@@ -7,7 +7,7 @@ import math
 import random
 from collections.abc import Mapping
 
-from precompute_server._simulation.scenario import CELLS
+from precompute_server._simulation.scenario import CELLS, Airframe, Flight
 
 STEP_S = 0.02
 GRAVITY_M_S2 = 9.80665
@@ -24,6 +24,7 @@ _ESC_LOSS = 0.035  # of the power delivered
 _ESC_IDLE_W = 0.6
 _ESC_LAG_S = 35.0
 _AVIONICS_A = 0.5
+_COLD_PER_C = 0.025  # In the log of a cell's resistance.
 # Open-circuit voltage of a lithium-polymer cell, from empty to full in tenths.
 _CELL_CURVE_V = (3.2, 3.66, 3.73, 3.77, 3.80, 3.84, 3.88, 3.95, 4.02, 4.11, 4.20)
 
@@ -46,15 +47,19 @@ class Arm:
     thrust = kT rpm²;  torque = kQ rpm² + b rpm = Kt I;  command x supply = rpm / Kv + I R
     """
 
-    def __init__(self, build: random.Random, worn_friction: float, ambient_c: float) -> None:
-        self._sound_kt = HOVER_THRUST_N / HOVER_RPM**2 * build.gauss(1, 0.02)
-        self._sound_kq = HOVER_TORQUE_NM / HOVER_RPM**2 * build.gauss(1, 0.025)
+    def __init__(self, build: random.Random, airframe: Airframe, index: int, flight: Flight) -> None:
+        worn_friction, loss, heating = (
+            values[index] if values else 0.0
+            for values in (airframe.rotor_friction, airframe.propeller_loss, airframe.esc_heating)
+        )
+        self._sound_kt = HOVER_THRUST_N / HOVER_RPM**2 * build.gauss(1, 0.02) * flight.air_density * (1 - loss)
+        self._sound_kq = HOVER_TORQUE_NM / HOVER_RPM**2 * build.gauss(1, 0.025) * flight.air_density * (1 - loss)
         self._kv_rpm_v = 400 * build.gauss(1, 0.015)
         self._winding_ohm = 0.12 * build.gauss(1, 0.05)
-        self._heating_c_w = 4.5 * build.gauss(1, 0.08)
+        self._heating_c_w = 4.5 * build.gauss(1, 0.08) * (1 + heating)
         self._amps_per_nm = self._kv_rpm_v * _RAD_S_PER_RPM
         self._worn_friction = worn_friction
-        self._ambient_c = self.temperature_c = ambient_c
+        self._ambient_c = self.temperature_c = flight.ambient_c
         self.command = self.rpm = self.thrust_n = self.current_a = self.used_mah = 0.0
         self.set_condition({}, 0.0)
 
@@ -107,14 +112,14 @@ def _open_circuit_v(charge: float) -> float:
 class Pack:
     """Cells with a resistance and a slow polarisation, and the harness that leads to the ESCs."""
 
-    def __init__(self, build: random.Random, motors: int, ageing: float, ambient_c: float) -> None:
+    def __init__(self, build: random.Random, airframe: Airframe, ambient_c: float) -> None:
         # A vehicle with more motors carries a pack and a harness to match.
-        scale = motors / 4
-        self.capacity_mah = 10_000 * scale
-        cell_ohm = 0.003 / scale * build.gauss(1, 0.06) * ageing
+        scale = airframe.motors / 4
+        self.capacity_mah = 10_000 * scale * airframe.pack_capacity_multiplier
+        cell_ohm = 0.003 / scale * build.gauss(1, 0.06) * airframe.pack_resistance_multiplier
         self._cells_ohm = [cell_ohm * build.gauss(1, 0.04) for _ in range(CELLS)]
         self._weakest = build.randrange(CELLS)
-        self._wiring_ohm = 0.004 / scale * build.gauss(1, 0.1)
+        self._wiring_ohm = 0.004 / scale * build.gauss(1, 0.1) * airframe.wiring_multiplier
         self._heating_c_w = 1.6 / scale
         self._ambient_c = self.temperature_c = ambient_c
         self.used_mah = self.used_j = self._slow_current_a = 0.0
@@ -129,6 +134,7 @@ class Pack:
         self._slow_current_a = lag(self._slow_current_a, self.current_a, 15.0)
         sag_a = self.current_a + 0.25 * self._slow_current_a
         weakness, multiplier = faults.get("weak_cell", 0.0), 1 + faults.get("pack_resistance", 0.0)
+        multiplier *= math.exp(_COLD_PER_C * (20 - min(self.temperature_c, 50)))
         cells_ohm = [ohm * multiplier for ohm in self._cells_ohm]
         cells_ohm[self._weakest] *= 1 + 10 * weakness
         resting_v = [_open_circuit_v(self.charge)] * CELLS

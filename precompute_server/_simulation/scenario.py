@@ -76,11 +76,24 @@ class Airframe:
     rotor_friction: tuple[float, ...] = ()
     """Added friction of each rotor, as a share of the hover torque. Empty means none."""
     vibration_multiplier: float = 1.0
+    propeller_loss: tuple[float, ...] = ()
+    """The share of its thrust at a given rpm that each propeller has lost. Empty means none."""
+    esc_heating: tuple[float, ...] = ()
+    """How much more each ESC warms for its losses, as a share of what it did when new. Empty means none."""
+    pack_capacity_multiplier: float = 1.0
+    wiring_multiplier: float = 1.0
+    accel_bias_m_s2: float = 0.0
+    """Added to the first accelerometer's z axis."""
+    accel_noise_multiplier: float = 1.0
 
     def __post_init__(self) -> None:
         _require(self.motors in LAYOUTS, f"an airframe has 4, 6 or 8 motors, not {self.motors}")
-        _require(len(self.rotor_friction) in (0, self.motors), "rotor_friction needs one value per motor")
-        ageing = (self.pack_resistance_multiplier, self.vibration_multiplier, *self.rotor_friction)
+        for name in ("rotor_friction", "propeller_loss", "esc_heating"):
+            _require(len(getattr(self, name)) in (0, self.motors), f"{name} needs one value per motor")
+        _require(all(0 <= loss < 1 for loss in self.propeller_loss), "propeller_loss must be from 0 to below 1")
+        _require(0.1 <= self.pack_capacity_multiplier <= 10, "pack_capacity_multiplier must be from 0.1 to 10")
+        ageing = (self.pack_resistance_multiplier, self.vibration_multiplier, *self.rotor_friction, *self.esc_heating)
+        ageing += (self.wiring_multiplier, abs(self.accel_bias_m_s2), self.accel_noise_multiplier)
         _require(all(0 <= value < 100 for value in ageing), "ageing values must be from 0 to below 100")
 
 
@@ -98,12 +111,23 @@ class Flight:
     """Scales gusts and manoeuvres: 0 is a hover in still air."""
     start_unix_s: float | None = None
     """By default, flights of consecutive seeds start two hours apart."""
+    pressure_pa: float = 101_325.0
+    """On the ground."""
+    payload: float = 0.0
+    """As a share of the vehicle's usual mass."""
 
     def __post_init__(self) -> None:
         _require(5 <= self.duration_s < math.inf, "a flight lasts at least 5 s")
         _require(0 <= self.roughness <= 3, "roughness must be from 0 to 3")
         _require(-40 <= self.ambient_c <= 70, "ambient_c must be from -40 to 70")
         _require(0 <= self.humidity_pct <= 100, "humidity_pct must be from 0 to 100")
+        _require(50_000 <= self.pressure_pa <= 120_000, "pressure_pa must be from 50,000 to 120,000")
+        _require(-0.5 <= self.payload <= 1, "payload must be from -0.5 to 1")
+
+    @property
+    def air_density(self) -> float:
+        """Over that of the default air."""
+        return self.pressure_pa / 101_325 * (20 + 273.15) / (self.ambient_c + 273.15)
 
     def unix_s(self, t: float) -> float:
         start = 1_700_000_000 + self.seed % 10_000 * 7200 if self.start_unix_s is None else self.start_unix_s

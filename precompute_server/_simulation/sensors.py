@@ -69,6 +69,7 @@ class Sensors:
         self._esc_gains = [(build.gauss(1, 0.004), build.gauss(1, 0.06)) for _ in vehicle.arms]
         self._pack_current_gain = build.gauss(1, 0.02)
         self._imu_biases = [[build.gauss(0, spread) for spread in (6, 6, 8, 1, 1, 1)] for _ in range(2)]
+        self._imu_biases[0][2] += 1000 * airframe.accel_bias_m_s2 / GRAVITY_M_S2
         self._uid = build.getrandbits(63)
         self._first_imu: list[int] = []
         self._escs = [_EscFields()] * airframe.motors
@@ -133,8 +134,9 @@ class Sensors:
         """Acceleration in mg, rates in mrad/s and the magnetic field in mgauss."""
         vehicle = self._vehicle
         shaking = vehicle.vibration_m_s2  # A little of it passes the autopilot's low-pass filters.
+        noise = 0.02 * vehicle.airframe.accel_noise_multiplier + 0.04 * shaking
         accel = [
-            clamp(self._gauss(axis, 0.02 + 0.04 * shaking), -_ACCEL_RANGE_M_S2, _ACCEL_RANGE_M_S2) / GRAVITY_M_S2
+            clamp(self._gauss(axis, noise), -_ACCEL_RANGE_M_S2, _ACCEL_RANGE_M_S2) / GRAVITY_M_S2
             for axis in vehicle.accel_m_s2
         ]
         gyro = [self._gauss(axis, 0.001 + 0.002 * shaking) for axis in vehicle.rates_rad_s]
@@ -244,7 +246,7 @@ class Sensors:
         return [mavlink.MAVLink_vibration_message(self._boot_us, *axes, self._clips, self._clips, 0)]
 
     def _pressure(self) -> list[Message]:
-        pressure_hpa = self._gauss(1013.25 - 0.12 * self._vehicle.height_m, 0.02)
+        pressure_hpa = self._gauss(self._vehicle.flight.pressure_pa / 100 - 0.12 * self._vehicle.height_m, 0.02)
         return [mavlink.MAVLink_scaled_pressure_message(self._boot_ms, pressure_hpa, 0, self._board_centidegrees)]
 
     def _hygrometer(self) -> list[Message]:

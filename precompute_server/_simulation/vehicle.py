@@ -62,9 +62,9 @@ class Vehicle:
         self.airframe, self.flight = airframe, flight
         build = random.Random(f"airframe {airframe.seed}")
         self._random = random.Random(f"flight {airframe.seed} {flight.seed}")
-        worn = airframe.rotor_friction or (0.0,) * airframe.motors
-        self.arms = [Arm(build, friction, flight.ambient_c) for friction in worn]
-        self.pack = Pack(build, airframe.motors, airframe.pack_resistance_multiplier, flight.ambient_c)
+        self.arms = [Arm(build, airframe, index, flight) for index in range(airframe.motors)]
+        self.pack = Pack(build, airframe, flight.ambient_c)
+        self._arm_kg = 1 + flight.payload
         # Standing roll, pitch and yaw torques: an offset centre of gravity, and motors that are not quite upright.
         self._trim = [build.uniform(-limit, limit) + self._random.gauss(0, 0.003) for limit in (0.05, 0.06, 0.08)]
         self._vibration_m_s2 = build.uniform(5, 9) * airframe.vibration_multiplier
@@ -207,15 +207,17 @@ class Vehicle:
         yaw -= lift * sum(spin * arm.drag_per_thrust for arm, (_, spin) in spins) / len(self.arms)
         starved = False
         for arm, (of_lift, of_roll, of_pitch, of_yaw) in zip(self.arms, self._mixer, strict=True):
-            thrust_n = HOVER_THRUST_N * (of_lift * lift + of_roll * roll + of_pitch * pitch + of_yaw * yaw)
+            thrust_n = (
+                HOVER_THRUST_N * self._arm_kg * (of_lift * lift + of_roll * roll + of_pitch * pitch + of_yaw * yaw)
+            )
             arm.drive(lag(arm.command, arm.command_for(thrust_n, supply_v), 0.08), supply_v)
             starved |= arm.thrust_n < 0.6 * thrust_n
         self._starved_s = self._starved_s + STEP_S if starved and len(self.arms) == 4 else 0.0
 
     def _move(self, upright: float) -> None:
         roll, pitch, yaw = self.attitude_rad
-        # Each arm carries 1 kg, so the mean thrust in newtons is also the acceleration.
-        thrust_m_s2 = sum(arm.thrust_n for arm in self.arms) / len(self.arms) - self._gusts[0] * GRAVITY_M_S2
+        mass_kg = self._arm_kg * len(self.arms)
+        thrust_m_s2 = sum(arm.thrust_n for arm in self.arms) / mass_kg - self._gusts[0] * GRAVITY_M_S2
         lift_m_s2 = 0.0 if self.phase is Phase.TUMBLING else thrust_m_s2 * upright
         self.climb_m_s += (lift_m_s2 - GRAVITY_M_S2) * STEP_S
         if self.height_m <= 0 and self.climb_m_s < 0:

@@ -22,6 +22,7 @@ KNOWN_MISSES = {"log_0041: motor 2 before 143.2 s"}
         "crashes",
         "field_crashes",
         "sensor_faults",
+        "repeatability",
     ],
 )
 def test_targets(section):
@@ -40,3 +41,14 @@ def test_the_healthy_real_flights_replay_with_their_armed_time():
 def test_history_hides_no_alarm_and_no_change_or_sensor_passes_for_a_part():
     lines = [*SECTIONS["after_earlier_flights"](shared("flights")), *SECTIONS["parts"](shared("flights"))]
     assert [line.met for line in lines] == [True] * 5, lines
+
+
+def test_weather_is_not_wear():
+    cases = [
+        "11 % thicker air in flights 3 on",
+        "11 % thicker air in alternate flights, with no pressure",
+        "Cold pack in flights 3 on, reporting 0 °C",
+        "Cold pack in flights 7 on, whose 0 °C reads as no sensor",
+    ]
+    lines = list(SECTIONS["weather"](shared("flights"), cases))
+    assert [line.met for line in lines] == [True] * 4, lines

@@ -38,10 +38,10 @@ def test_the_shipped_table_matches_the_shipped_model():
     assert 0 < built.notes["accuracy"]["condition_pct"] < 0.05
 
 
-@pytest.mark.parametrize(("motors", "parts", "rows"), [(4, 18, 48), (6, 24, 64)])
+@pytest.mark.parametrize(("motors", "parts", "rows"), [(4, 18, 55), (6, 24, 73)])
 def test_the_whole_quadcopter_is_there_and_starts_sound(motors, parts, rows):
     wear = WearState(shipped_table(), motors)
-    assert (len(wear.bank.table.components), len(wear.bank.table.mechanisms)) == (9, 24)
+    assert (len(wear.bank.table.components), len(wear.bank.table.mechanisms)) == (9, 28)
     assert (len(wear.prognosis().parts), len(wear.bank.rows)) == (parts, rows)
     assert wear.prognosis().system.reliability > 0.999
 

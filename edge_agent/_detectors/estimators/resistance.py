@@ -82,6 +82,11 @@ class ResistanceMeter:
         self._latest: deque[Step] = deque(maxlen=_RECENT_STEPS)
         self._has_flown = False
 
+    @property
+    def is_full(self) -> bool:
+        """The flight's estimate takes no more steps."""
+        return len(self._steps) >= _FLIGHT_STEPS
+
     def add(self, reading: Reading, flying: bool) -> None:
         if reading.current_a is not None:
             self._readings.append((reading.t, reading.voltage_v, reading.current_a))
@@ -97,7 +102,7 @@ class ResistanceMeter:
             self._pending.clear()
 
     def _commit(self, step: Step) -> None:
-        if len(self._steps) < _FLIGHT_STEPS:
+        if not self.is_full:
             self._steps.append(step)
             self.flight = fit(self._steps)
         if self.early is None or len(self._steps) <= _TAKE_OFF_STEPS:

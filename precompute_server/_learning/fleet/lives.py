@@ -10,6 +10,7 @@ import numpy as np
 
 from edge_agent._prognostics.bank import motor_numbers
 from edge_agent._prognostics.history import BATTERY, Entry, Measurement, Service, is_moved_by
+from edge_agent._prognostics.reference import at_reference
 from edge_agent._prognostics.signals import MOTOR_SIGNALS, Level, Segment, for_motor, split_signal
 from edge_agent._table.records import Factor, Floats, Table
 from precompute_server._fleet.history import History, pack_lives
@@ -72,7 +73,7 @@ def _split(
     segments: list[Segment] = []
     clock = [0.0]
     spans = {part: [_Open(0)] for part in parts}
-    for entry in entries:
+    for entry in at_reference(entries):
         if isinstance(entry, Segment):
             if 0 < entry.seconds < math.inf:
                 segments.append(entry)

@@ -6,7 +6,9 @@ import { heard, reason } from "./fleet.js";
 import { AMBER, GREY, INK, RED, band, draw, line, plotArea, rule } from "./plots.js";
 import { badge, basisOf, capital, causeRow, figure, flightRisk, life, lifeBar, percent, restsOn, short, spaced } from "./words.js";
 
-const QUANTITIES = { resistance_ohm: "Resistance", power_coefficient: "Power for its rpm", power_share: "Power share", vibration: "Vibration" };
+const QUANTITIES = { resistance_ohm: "Resistance", power_coefficient: "Power for its rpm", power_share: "Power share", vibration: "Vibration",
+  capacity_ah: "Capacity", thrust_coefficient: "Thrust for its rpm", heating_c_a: "Heating for its load", wiring_ohm: "Resistance",
+  accel_bias_m_s2: "Accelerometer bias", accel_noise_m_s2: "Accelerometer noise" };
 
 function summary(vehicle) {
   const { health, due_first: due } = vehicle, off = Array.isArray(health?.checks_off) ? health.checks_off : [];
