@@ -49,7 +49,9 @@ class DropoutDetector(Detector):
         self._eased_t: list[float] = []
         self._usual_rpm: dict[int, float] = {}
         self._slow_t: dict[int, float] = {}
-        self._t = self._rpm_t = -math.inf
+        self._rpm_t: dict[int, float] = {}
+        self._withheld_t: dict[int, float] = {}
+        self._t = -math.inf
         self._jump: _Jump | None = None
         self._rates: deque[tuple[float, Vector]] = deque(maxlen=1500)
         self._counts: Counter[int] = Counter()
@@ -86,8 +88,10 @@ class DropoutDetector(Detector):
 
     def on_escs(self, sample: Escs) -> None:
         for slot, esc in enumerate(sample.motors):
-            if esc and esc.rpm is not None:
-                usual, self._rpm_t = self._usual_rpm.get(slot, esc.rpm), sample.t
+            if not esc or esc.rpm is None:
+                self._withheld_t[slot] = sample.t  # As the bridge does with a first zero, until a second confirms it.
+            else:
+                usual, self._rpm_t[slot] = self._usual_rpm.get(slot, esc.rpm), sample.t
                 if esc.rpm < self.settings.dropout_rpm_share * usual:
                     self._slow_t[slot] = sample.t
                 if not self._jump:
@@ -115,7 +119,10 @@ class DropoutDetector(Detector):
         slowed, rate = self._slow_t.get(jump.slot, -math.inf) > jump.t - _ANSWER_S, self._dropping(jump)
         # Near the ground a leg or a blade may have touched, which looks the same.
         dropped = jump.unprompted and rate > self.settings.dropout_rate_rad_s and self.flight.phase.clear_t > jump.t
-        if not (slowed if self._rpm_t > jump.t else dropped):
+        turning = (
+            self._rpm_t.get(jump.slot, -math.inf) > jump.t > self._withheld_t.get(jump.slot, -math.inf) + _ANSWER_S
+        )
+        if not (slowed or (dropped and not turning)):
             return
         self._counts[jump.slot] = count = self._counts[jump.slot] + 1
         motor, seconds = jump.slot + 1, max(t - jump.t - 0.1, 0.1)
