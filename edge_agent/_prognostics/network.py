@@ -46,6 +46,7 @@ class Network:
                 probabilities = np.array(node.probabilities) if node.probabilities else None
                 self._gates.append(_Gate(for_motor(node.name, motor), inputs, need, probabilities))
         self.names = [gate.name for gate in self._gates]
+        self.is_redundant = any(gate.need < len(gate.inputs) or gate.probabilities is not None for gate in self._gates)
         self.needs_degraded = any(gate.probabilities is not None for gate in self._gates)
         """Otherwise `lives` may be given the second line alone."""
         uses = Counter(name for gate in self._gates for name in gate.inputs)

@@ -14,6 +14,7 @@ from edge_agent._table.records import SYSTEM, Floats, Table
 from firmware_bridge._errors import InputError
 
 _QUANTILES = np.array([0.05, 0.5, 0.95])
+_ENOUGH_DRAWS = 16
 FLIGHT_HOURS = 0.5
 DEGRADED_RISK, CRITICAL_RISK = 0.005, 0.05
 
@@ -127,7 +128,23 @@ class Predictor:
         nodes = np.concatenate([parts, list(gates.values())])
         working = np.concatenate([now[0], nodes[len(parts) :, 0, -1]])
         risk = np.maximum(1 - nodes[:, 1, -2] / np.maximum(nodes[:, 1, -3], 1e-300), 0)
+        if self.network.is_redundant:
+            risk[len(parts) :] = np.maximum(risk[len(parts) :], self._shared_risks(exposure, rates * hours))
         return np.array([working, nodes[:, 1, :count].sum(axis=1) / count, risk]).T
+
+    def _shared_risks(self, exposure: Floats, added: Floats) -> Floats | float:
+        """By gate, draw by draw: a factor that redundant parts share wears them out together. It needs draws left."""
+        now, later = (
+            np.multiply.reduceat(self.bank.survival(each), self._first_rows, axis=1)
+            for each in (exposure, exposure + added)
+        )
+        weights = now[1].prod(axis=0)
+        if weights.sum() < _ENOUGH_DRAWS:
+            return 0.0
+        given = (later / np.maximum(now[1], 1e-300)).swapaxes(0, 1)
+        gates = self.network.chances(dict(zip(self.bank.parts, given, strict=True)))
+        risks: Floats = 1 - np.array([chance[1] for chance in gates.values()]) @ weights / weights.sum()
+        return risks
 
 
 def life_quantiles(lives: Floats) -> Floats:

@@ -35,29 +35,28 @@ class Redrawer:
     def __init__(self, bank: TrajectoryBank) -> None:
         self._bank = bank
         self._strengths: dict[int, Strength] = {}
-        self._rows: list[int] = []
-        self._exposure: Floats = np.zeros((0, bank.table.draw_count))
-        self._groups: list[Survivors] = []
+        self._last: tuple[list[int], Floats, list[Survivors]] = ([], np.zeros((0, bank.table.draw_count)), [])
+        """The rows, their exposure and their redraw. It is replaced whole, since the page's threads share it."""
 
     def at(self, exposure: Floats) -> "list[Survivors]":
         """The rows in which some draw has failed, by mechanism. A measured row has a pace of its own."""
         bank = self._bank
         rows = np.flatnonzero((exposure >= bank.limit[1]).any(axis=1) & (exposure[:, 0] < BROKEN)).tolist()
-        old = exposure[rows]
-        if rows != self._rows or (np.abs(old - self._exposure) > _STALE * old).any():
+        old, (last_rows, last_exposure, redrawn) = exposure[rows], self._last
+        if rows != last_rows or (np.abs(old - last_exposure) > _STALE * old).any():
             groups = defaultdict(list)
             for row in rows:
                 groups[id(bank.rows[row] if row in bank.measured else bank.rows[row].mechanism)].append(row)
                 if row not in self._strengths:
                     self._strengths[row] = Strength(bank, row)
-            self._groups = [Survivors(own, [self._strengths[row] for row in own], exposure) for own in groups.values()]
-            self._rows, self._exposure = rows, old
+            redrawn = [Survivors(own, [self._strengths[row] for row in own], exposure) for own in groups.values()]
             if rows:
-                self._draw()
-        return self._groups
+                self._draw(redrawn)
+            self._last = (rows, old, redrawn)
+        return redrawn
 
-    def _draw(self) -> None:
-        bank, groups = self._bank, self._groups
+    def _draw(self, groups: "list[Survivors]") -> None:
+        bank = self._bank
         normal = normal_scores(bank.table.draw_count)
         scores = normal[np.array([group.rank for group in groups])]
         used = [{term.factor for term in bank.rows[group.rows[0]].mechanism.terms} for group in groups]

@@ -95,6 +95,18 @@ def test_a_shared_factor_keeps_its_dependence():
     assert result.system.reliability > alive.mean(axis=1).prod() + 0.1
 
 
+def test_redundant_parts_that_share_a_factor_are_at_risk_together():
+    factor = "[factors.load]\nprior = { lognormal = [1, 0.5] }\nlimits = [0, 20]\n"
+    text = (
+        factor + parts('terms = [{ shape = "power", factor = "load", r = 1 }]') + '[system]\nparallel = ["a", "b", "c"]'
+    )
+    wear = WearState(table_from(f"draws = 4096\n{text}"), 4)
+    wear.advance(30, {})
+    load = np.random.default_rng(0).lognormal(0, 0.5, 400_000)
+    now, later = (np.array([stats.norm(0, 0.1).cdf(1 - h * load / life) for life in LIVES.values()]) for h in (30, 90))
+    assert wear.risk(60) == pytest.approx((now - later).prod(axis=0).mean() / now.prod(axis=0).mean(), rel=0.05)
+
+
 def test_parts_on_different_arms_age_independently():
     text = "[components.arm]\nper_motor = true\n[components.arm.mechanisms.wear]\n"
     text += "life_hours = 100\nscatter = 0.3\nfailed = 0.5"
