@@ -10,10 +10,10 @@ from edge_agent._store.files import write_atomically
 from edge_agent._table.file import SHIPPED, load, to_bytes
 from firmware_bridge._errors import InputError
 from firmware_bridge._intake import printable
-from precompute_server._fleet.history import read_histories
-from precompute_server._fleet.reader import reading
 from precompute_server._fleet.schema import refuse_as_output
-from precompute_server._learning.fleet.update import TableUpdate, learn
+from precompute_server._learning.faults.update import FaultUpdate
+from precompute_server._learning.fleet.update import TableUpdate
+from precompute_server._learning.next_table import learn_table
 from precompute_server._parallel import add_scheduler, workers
 
 
@@ -32,10 +32,8 @@ def run(arguments: argparse.Namespace) -> None:
         if output.resolve() == (arguments.table or SHIPPED).resolve():
             raise InputError(f"{output}: that would overwrite the prior; give -o another name")
     prior = load(arguments.table)
-    with reading(arguments.state) as fleet:
-        histories = read_histories(fleet)
     with workers(arguments.scheduler) as mapper:
-        update = learn(histories, prior, mapper=mapper)
+        update, faults = learnt = learn_table(arguments.state, prior, mapper=mapper)
     written = None
     if output and update.table:
         try:
@@ -44,19 +42,20 @@ def run(arguments: argparse.Namespace) -> None:
             raise InputError(f"{output}: {error.strerror}; choose a place that can be written") from None
         written = str(output)
     if arguments.json:
-        result = {"findings": update.reports, "validation": update.validation, "better": update.better}
+        result = {**learnt.report(), "better": update.better}
         print(json.dumps({**result, "table": update.table and update.table.digest, "written": written}))
     else:
-        print("\n".join(_lines(update, written)))
+        print("\n".join(_lines(update, faults, written)))
 
 
-def _lines(update: TableUpdate, written: str | None) -> list[str]:
+def _lines(update: TableUpdate, faults: FaultUpdate, written: str | None) -> list[str]:
     notable = [f for f in update.reports if f["informed"] or f["most_probable"] != "nothing_wrong"]
     lines = [printable(line, 400) for report in notable for line in _report_lines(report)]
     if quiet := len(update.reports) - len(notable):
         lines.append(f"Too little data on {quiet} of {len(update.reports)} mechanisms; --json lists them.")
     if not update.reports:
         lines.append("Too little data: the fleet has no flights yet.")
+    lines += [printable(line, 400) for line in faults.lines()]
     if update.table is None:
         return [*lines, "No table was learnt, and nothing was written."]
     if (check := update.validation)["gain"] is not None:

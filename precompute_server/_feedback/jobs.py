@@ -9,7 +9,7 @@ from edge_agent._table.file import from_bytes, to_bytes
 from edge_agent._updates.selftest import proven_table
 from precompute_server._feedback.extend import extend
 from precompute_server._feedback.packs import pack_orders
-from precompute_server._fleet.history import read_histories, read_history
+from precompute_server._fleet.history import read_history
 from precompute_server._fleet.reader import Fleet
 from precompute_server._parallel import workers
 
@@ -25,14 +25,13 @@ class Result(NamedTuple):
 
 
 def learn_job(folder: Path, prior: bytes, incumbent: bytes | None, scheduler: str | None) -> Result:
-    from precompute_server._learning.fleet.update import learn  # The sampler takes seconds to import.
+    from precompute_server._learning.next_table import learn_table  # The sampler takes seconds to import.
 
-    with closing(Fleet(folder)) as fleet:
-        histories = read_histories(fleet)
     with workers(scheduler) as mapper:
         tables = from_bytes(prior, "the prior"), from_bytes(incumbent, "the table in use") if incumbent else None
-        update = learn(histories, *tables, mapper if scheduler else map)
-    report = {"findings": update.reports, "validation": update.validation}
+        learnt = learn_table(folder, *tables, mapper if scheduler else map)
+    update, report = learnt.update, learnt.report()
+    report["findings"] = [*update.reports, *({"sentence": figure["sentence"]} for figure in learnt.faults.moved)]
     return Result(report, to_bytes(update.table) if update.table and update.better else None)
 
 

@@ -78,7 +78,10 @@ class Assessment(NamedTuple):
 
 
 def explain(
-    wears: list[NominalWear], max_steps: int, only: Mapping[str, Mapping[str, float]] | None = None
+    wears: list[NominalWear],
+    max_steps: int,
+    only: Mapping[str, Mapping[str, float]] | None = None,
+    sudden_rate: float = 0.0,
 ) -> list[Assessment]:
     """`only` restricts the effects that are tried, by mechanism, to some that are already proven.
 
@@ -86,7 +89,7 @@ def explain(
     turn against the hazards of the others, the likeliest culprit first, as in expectation propagation.
     """
     failed = np.array([life.failed for life in wears[0].lives])
-    accidents = accident_rate(wears)
+    accidents = accident_rate(wears, sudden_rate)
     hazards = np.array([np.divide(*table_chances(wear)[1::-1]) for wear in wears])
     order = np.argsort([-wear.used.sum() for wear in wears], kind="stable")
 
@@ -115,8 +118,8 @@ def explain(
     return [assessments[index] for index in range(len(wears))]
 
 
-def accident_rate(wears: list[NominalWear]) -> float:
-    return _ACCIDENTS_PER_LIFE / min(float(np.median(wear.life_hours)) for wear in wears)
+def accident_rate(wears: list[NominalWear], sudden_rate: float) -> float:
+    return max(sudden_rate, _ACCIDENTS_PER_LIFE / min(float(np.median(wear.life_hours)) for wear in wears))
 
 
 def table_chances(wear: NominalWear) -> tuple[Floats, Floats, Floats]:

@@ -1,5 +1,6 @@
 """Learn a table from fleet history, and check it on vehicles that it has not seen."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -46,6 +47,7 @@ class _Job(NamedTuple):
     prior: _Model
     incumbent: _Model
     max_steps: int
+    sudden_rate: float
 
 
 class _Result(NamedTuple):
@@ -63,15 +65,22 @@ def learn(
     incumbent: Table | None = None,
     mapper: Mapper = map,
     max_steps: int = MAX_STEPS,
+    sudden_rates: Mapping[str, float] | None = None,
 ) -> TableUpdate:
-    """The same input gives the same update. Raises InputError if `prior` was itself learnt."""
+    """The same input gives the same update. Raises InputError if `prior` was itself learnt.
+
+    `sudden_rates` are the failures an hour that are not wear, by component.
+    """
     if any(mechanism.learnt for mechanism in prior.mechanisms):
         raise InputError(
             f"table {printable(prior.name)}: was itself learnt, so its data would count twice;"
             " give the table that was built from the model"
         )
+    sudden = sudden_rates or {}
     jobs = [
-        _Job(lives, _model(prior, prior, name), _model(incumbent or prior, prior, name), max_steps)
+        _Job(
+            lives, _model(prior, prior, name), _model(incumbent or prior, prior, name), max_steps, sudden.get(name, 0.0)
+        )
         for name, lives in lives_by_component(histories, prior).items()
         if lives
     ]
@@ -109,7 +118,7 @@ def _run(job: _Job) -> _Result:
 
 def _learn_component(job: _Job) -> _Result:
     wears = [NominalWear(mechanism, job.prior.factors, job.lives) for mechanism in job.prior.mechanisms]
-    assessments = explain(wears, job.max_steps)
+    assessments = explain(wears, job.max_steps, sudden_rate=job.sudden_rate)
     reports = [describe(assessment) for assessment in assessments]
     learnt = {a.wear.mechanism.name: redrawn(a) for a, r in zip(assessments, reports, strict=True) if r["shipped"]}
     relearnt = any(mechanism.learnt for mechanism in job.incumbent.mechanisms)
@@ -138,10 +147,10 @@ def _cross_validate(job: _Job, assessments: list[Assessment], shipped: set[str])
         held_out, rest = np.flatnonzero(folds == fold).tolist(), np.flatnonzero(folds != fold).tolist()
         mechanisms = [
             redrawn(assessment) if assessment.wear.mechanism.name in shipped else assessment.wear.mechanism
-            for assessment in explain(restricted(job.prior, rest), job.max_steps, only)
+            for assessment in explain(restricted(job.prior, rest), job.max_steps, only, job.sudden_rate)
         ]
         for row, model in enumerate([job.prior._replace(mechanisms=mechanisms), job.incumbent]):
-            scores[row, held_out] = _score(restricted(model, held_out), accident_rate(wears))
+            scores[row, held_out] = _score(restricted(model, held_out), accident_rate(wears, job.sudden_rate))
     return scores
 
 
