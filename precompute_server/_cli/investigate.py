@@ -20,6 +20,7 @@ from precompute_server._fleet.troubleshooting import follow_up
 from precompute_server._fleet.validation import mapping
 from precompute_server._releases.bench import Told, not_told, tell
 from precompute_server._releases.sender import sender_for
+from precompute_server._views.causes import believed_causes
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -47,6 +48,7 @@ def run(arguments: argparse.Namespace) -> None:
         digest = mapping(event.payload.get("diagnosis")).get("table")
         table, _ = find_table(arguments.state, digest, load_bytes(arguments.table))
         diagnosis = follow_up(arguments.state, fleet, event, table, entered)
+        believed = believed_causes(fleet, event, diagnosis, table)
         send = partial(_send, arguments, secret, event)
         told = {
             test: tell(fleet, event, table, (test, result), send) if secret else not_told("give --key and --broker")
@@ -54,13 +56,14 @@ def run(arguments: argparse.Namespace) -> None:
         }
     if arguments.json:
         delivery = {test: outcome._asdict() for test, outcome in told.items()}
-        print(json.dumps({"event": event.payload["id"], **diagnosis, "delivery": delivery}))
+        print(json.dumps({"event": event.payload["id"], **diagnosis, "believed": believed, "delivery": delivery}))
         return
     done = [
         f"Done: {test} {result}ed. {told[test].sentence if test in told else ''}".strip()
         for test, result in diagnosis["bench"].items()
     ]
-    for line in (f"{event.payload['id']}: {event.payload['message']}", *done, *describe_diagnosis(diagnosis)):
+    causes = describe_diagnosis(diagnosis | {"causes": believed or diagnosis["causes"]})
+    for line in (f"{event.payload['id']}: {event.payload['message']}", *done, *causes):
         print(printable(line, 600))
 
 

@@ -13,11 +13,14 @@ _KNOWN = {
     "cycles": ("Pack cycles used in the flight", "", 1),
     "power_coefficient": ("Rotor power", "W per (1000 rpm)³", 1),
     "power_share": ("Rotor power against the others", "", 1),
+    "thrust_coefficient": ("Propeller thrust for its rpm", "", 1),
     "effectiveness": ("Effectiveness of the arm", "", 1),
     "heating_c_a": ("ESC heating", "°C per A", 1),
     "wiring_ohm": ("Wiring resistance", "mΩ", 1000),
-    "vibration": ("Vibration", "in the autopilot's metric", 1),
-    "vibration_peak": ("Peak vibration", "in the autopilot's metric", 1),
+    "accel_bias_m_s2": ("IMU bias", "m/s²", 1),
+    "accel_noise_m_s2": ("IMU noise", "m/s²", 1),
+    "vibration": ("Vibration", "autopilot's metric", 1),
+    "vibration_peak": ("Peak vibration", "autopilot's metric", 1),
 }
 """Title, unit, and how many of that unit make one of the payload's. They are shown in this order."""
 _ENDINGS = {"_ohm": ("mΩ", 1000), "_m_s2": ("m/s²", 1), "_ah": ("Ah", 1), "_c": ("°C", 1), "_pa": ("hPa", 0.01)}

@@ -109,6 +109,17 @@ def test_a_bench_result_reaches_the_vehicle_once_and_both_then_agree(station, re
     assert believed["bearing"] == pytest.approx(causes["bearing"], abs=0.01)
 
 
+def test_an_alarms_causes_follow_the_vehicle_until_it_lacks_a_result(station):
+    _, messages, health = landed(simulated(BEARING))
+    health["faults"][0]["probability"] = 0.123  # As a later alarm might leave it.
+    client = listening(station, messages, health)
+    path = f"/api/v1/events/{client.get('/api/v1/vehicles/one').json['event']}"
+    believed = {cause["fault"]: cause["probability"] for cause in client.get(path).json["believed"]}
+    assert believed["bearing"] == 0.123
+    assert "esc_sensor" in believed
+    assert client.post(f"{path}/tests", json={"test": "spin_by_hand", "result": "fail"}).json["believed"] is None
+
+
 def test_a_result_that_the_vehicle_took_by_itself_counts_on_the_page(station):
     pipeline, messages, health = landed(simulated(BEARING))
     for part, test in (("rotor.2", "spin_by_hand"), ("rotor.1", "measure_windings")):

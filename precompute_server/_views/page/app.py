@@ -28,6 +28,7 @@ from precompute_server._planning import analysis
 from precompute_server._releases.bench import Told, not_told, tell
 from precompute_server._releases.records import fitted
 from precompute_server._station import Station
+from precompute_server._views.causes import believed_causes
 from precompute_server._views.indicators import measured
 from precompute_server._views.page import metrics, overview
 from precompute_server._views.page.access import protect
@@ -128,7 +129,8 @@ def _events(api: Blueprint, backend: Backend) -> None:
             diagnosis = follow_up(backend.folder, backend.fleet, event, table, entered)
         delivery = {test: pass_on(event, table, (test, result))._asdict() for test, result in entered.items()}
         facts = {"evidence": event.payload.get("evidence"), "diagnosis": diagnosis, "delivery": delivery}
-        return overview.brief(event) | facts
+        believed = diagnosis and believed_causes(backend.fleet, event, diagnosis, table)
+        return overview.brief(event) | facts | {"believed": believed}
 
     def pass_on(event: Event, table: Table, entered: tuple[str, str]) -> Told:
         def send(record: dict[str, Any]) -> Told:

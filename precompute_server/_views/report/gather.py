@@ -18,6 +18,7 @@ from edge_agent._table.records import Table
 from firmware_bridge._errors import InputError
 from firmware_bridge._intake import printable
 from firmware_bridge._logs import format_names, read_log
+from precompute_server._views.causes import present_causes
 from precompute_server._views.indicators import measured
 from precompute_server._views.report.findings import Record, judge, overall
 from precompute_server._views.report.scan import Scan, scan
@@ -120,6 +121,10 @@ def _replay(number: int, logs: list[Log], table: Table, config: Config, progress
                 done += 1
                 progress(f"Vehicle {number}: checked {done} of {len(logs)}")
         health = start().pipeline.health().to_dict()
+    judged = judge(flights, events, health if flights else {})
+    for found in judged["findings"]:
+        is_open = "diagnosis" in found and not found["cleared"]
+        found["believed"] = present_causes(found["diagnosis"], health, table) if is_open else None
     flown = {flight["log"] for flight in flights}
     return {
         "number": number,
@@ -128,7 +133,7 @@ def _replay(number: int, logs: list[Log], table: Table, config: Config, progress
         "logs_without_flight": [log.name for log in logs if log.name not in flown],
         "parts": health["components"] if flights else {},
         "indicators": measured(flights),
-        **judge(flights, events, health if flights else {}),
+        **judged,
     }
 
 

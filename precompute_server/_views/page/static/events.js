@@ -19,7 +19,7 @@ export function eventsView(root, vehicle) {
     const { events } = await get(["events"], { vehicle: vehicle ?? "", open: filter.value });
     const rows = events.sort((a, b) => timeOf(b) - timeOf(a)).map((event) => [moment(event), el("span", { class: "nowrap" }, link(["vehicle", event.vehicle], event.vehicle)), badge(tone(event)),
       event.component, link(["event", event.number], event.message || spaced(event.kind)), el("span", { class: "nowrap" }, standing(event))]);
-    refresh(list, rows.length ? el("section", { class: "card" }, table(["When", "Vehicle", "Severity", "Part", "What", ""], rows), note("At most the last 200 to arrive."))
+    refresh(list, rows.length ? el("section", { class: "card" }, table(["When", "Vehicle", "Severity", "Part", "What", ""], rows, "stacked"), note("At most the last 200 to arrive."))
       : empty(filter.value ? "No event is open" : "No events yet", note("Alarms, maintenance records and table updates appear here.")));
   }
   return update;
@@ -38,18 +38,19 @@ function evidenceCard(event) {
 }
 
 function diagnosisCards(event, show) {
-  const { causes, ambiguous, next_test: next, next_check: check, bench, bench_tests: tests, tests: results } = event.diagnosis;
+  const causes = event.believed ?? event.diagnosis.causes;
+  const { ambiguous, next_test: next, next_check: check, bench, bench_tests: tests, tests: results } = event.diagnosis;
   const enter = async (test, result) => show(await post(["events", event.number, "tests"], { test, result }));
   const outcome = el("div", { class: "outcome" });
   const answer = (result, label) => el("button", { onclick: () => attempt(outcome, () => enter(next, result)) }, label);
   const seen = Object.keys(results).filter((test) => results[test] === "fail" && !(test in bench)).map(spaced);
   return [
-    card("Likely causes", note(`The vehicle saw: ${seen.join(", ")}. The odds rest on assumed figures for each fault.`),
+    card(event.open || event.replayed ? "Likely causes" : "Likely causes, while it was open", note(`The vehicle saw: ${seen.join(", ")}. The odds are ${event.believed ? "the vehicle’s own, as of now" : "those of this alarm and its bench results"}, and rest on assumed figures for each fault.`),
       causes.map(causeRow),
       ambiguous && el("p", {}, "What is known so far cannot tell the first causes apart."),
       Object.entries(bench).map(([test, result]) => note(`Done: ${spaced(test)}, ${result}ed.`)),
       Object.values(event.delivery).map(({ told, sentence }) => el("p", { class: told ? "muted" : "error" }, sentence)),
-      el("p", {}, el("a", { class: "button primary", href: href("maintenance", event.vehicle, causes[0].part) }, "Record a replacement"))),
+      (event.open || event.replayed) && el("p", {}, el("a", { class: "button primary", href: href("maintenance", event.vehicle, causes[0].part) }, "Record a replacement"))),
     card(next ? `Next test: ${spaced(next)}` : "No further test would tell much",
       next && [el("p", {}, check), el("div", { class: "row" }, answer("fail", "✕ It failed"), answer("pass", "✓ It passed")), outcome],
       el("h3", {}, "Another result, or a correction"),
@@ -60,18 +61,22 @@ function diagnosisCards(event, show) {
 
 export function eventView(root, number) {
   const [top, causes] = [el("div"), el("div", { class: "stack" })];
-  let shown = false;
-  const showCauses = (event) => void put(causes, diagnosisCards(event, showCauses));
+  let shown = false, drawn, delivery = {};
+  // Only on a change, since the cards hold a form. What became of the last result stays in view.
+  function showCauses(event) {
+    if (Object.keys(event.delivery).length) delivery = event.delivery;
+    if (drawn !== (drawn = JSON.stringify([event.open, event.diagnosis, event.believed, delivery]))) put(causes, diagnosisCards({ ...event, delivery }, showCauses));
+  }
   return async () => {
     const event = await get(["events", number]);
     refresh(top, el("section", { class: `card toned ${tone(event)}` },
       el("div", { class: "row" }, badge(tone(event), "large"), el("h1", {}, `${capital(spaced(event.kind))}: ${event.component}`)),
       el("p", { class: "lead" }, event.message), note(link(["vehicle", event.vehicle], event.vehicle), " · ", moment(event), standing(event) && ` · ${standing(event)}`)));
+    if (event.diagnosis) showCauses(event);
     if (shown) return;
     shown = true;
     const [evidence, paint] = evidenceCard(event);
     put(root, top, event.diagnosis ? el("div", { class: "two" }, evidence, causes) : evidence);
-    if (event.diagnosis) showCauses(event);
     await paint();
   };
 }

@@ -42,7 +42,7 @@ function partCards() {
     refresh(diagram, vehicle.health?.compact ? note("On its thin link it sends only the part that is due first, and those that are unwell.")
       : [note("A diagram: your frame may place its motors differently."), airframe(Object.fromEntries(parts)), el("div", { class: "row" }, ["ok", "degraded", "critical", "unknown"].map((state) => badge(state)))]);
     refresh(known, note(`Flight hours, with the 90 % interval, from ${vehicle.flight_risk?.wear_only ? "wear only" : "wear and open faults"}. “Fault” is the chance that the part has one now.`), lifeTable(parts.filter(leads)));
-    refresh(count, `Assumed lives (${rest.length}), which rest on no measurement`);
+    refresh(count, `Assumed lives (${rest.length}), which no measurement has moved yet`);
     refresh(assumed, lifeTable(rest));
   }
   return { frame, lives, show };
@@ -55,7 +55,7 @@ function readings(indicators) {
     const [, value, sd] = points.at(-1);
     return el("span", { class: "reading" }, el("span", { class: "muted" }, `${part} `), figure(value, 3), sd > 0 && el("span", { class: "muted" }, ` ± ${figure(sd)}`));
   };
-  return card("Measured in flight", note("The latest readings as flown, with one standard deviation."),
+  return card("Measured in flight", note("The latest readings as flown, with one standard deviation. Each stands for a whole flight, so a fault that began late in one shows first in its alarm."),
     table(["Indicator", "Reading"], indicators.map((each) => [titled(each), Object.entries(each.parts).map(latest)])));
 }
 
@@ -124,8 +124,8 @@ export function vehicleView(root, id) {
   const captions = [note(), note(), note()];
   const [trends, matches] = [chooser("Readings by flight", "Indicator"), chooser("Trajectories of wear alone", "Part measured", captions[0])];
   const [reliability, lives] = [chooser("Reliability from wear alone", "Level", captions[1]), chooser("Remaining life over time", "Part", captions[2])];
-  put(root, top, el("div", { class: "two narrow-first" }, parts.frame, parts.lives), el("div", { class: "two" }, latest, el("div", { class: "stack" }, trends.node, matches.node)),
-    el("div", { class: "two" }, reliability.node, lives.node), caveat);
+  put(root, top, el("div", { class: "two narrow-first" }, el("div", { class: "stack" }, parts.frame, trends.node), el("div", { class: "stack" }, parts.lives, latest)),
+    matches.node, el("div", { class: "two" }, reliability.node, lives.node), caveat);
   let history, version, drawn, busy = false;
 
   async function showHistory(vehicle) {
