@@ -21,6 +21,7 @@ _KNOWN = {
     "accel_noise_m_s2": ("IMU noise", "m/s²", 1),
     "vibration": ("Vibration", "autopilot's metric", 1),
     "vibration_peak": ("Peak vibration", "autopilot's metric", 1),
+    "charge": ("Pack charge", "%", 100),
 }
 """Title, unit, and how many of that unit make one of the payload's. They are shown in this order."""
 _ENDINGS = {"_ohm": ("mΩ", 1000), "_m_s2": ("m/s²", 1), "_ah": ("Ah", 1), "_c": ("°C", 1), "_pa": ("hPa", 0.01)}

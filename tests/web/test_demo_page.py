@@ -26,6 +26,7 @@ def test_from_the_fleet_to_the_fault_its_cause_and_a_replacement():
         expect(page.get_by_role("row", name=rotor).first).to_contain_text("open fault")
         for part in ("propeller", "esc"):
             expect(page.locator(f"[data-part='{part}.{demo.faulty_motor}']")).to_contain_text("✓")
+        expect(page.locator("dd", has_text=f"{rotor} in")).to_be_visible()
         page.get_by_role("link", name="Details").first.click()
         expect(page.locator(".cause").first).to_contain_text(f"bearing {rotor}")
         page.get_by_role("button", name="It failed").click()

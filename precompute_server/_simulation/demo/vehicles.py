@@ -25,7 +25,7 @@ FAULTY_MOTOR = 3
 FAULT = Fault("bearing", onset_s=TAKEOFF_S + 22, motor=FAULTY_MOTOR, size=0.32)
 
 # This fleet's packs age faster than the shipped table says, which gives the server something to learn.
-_TRUTH = Truth(rate=8, scatter=0.1, only=("battery.corrosion",))
+_TRUTH = Truth(rate=5, scatter=0.1, only=("battery.corrosion",))
 _FLIGHT_HOURS = 0.5
 _AMBIENT_C = 28.0
 _LAST_READINGS = 2
@@ -52,9 +52,9 @@ def demo_fleet(suffix: str = "") -> DemoFleet:
     failing = replace(flight, duration_s=40, faults=(FAULT,))
     tired = Airframe(seed=3, pack_resistance_multiplier=1.7)
     return DemoFleet(
-        DemoVehicle(f"sim-kestrel{suffix}", Airframe(seed=1), failing, (0.65, 0.65, 0.65, 0.25), "propeller.2"),
-        DemoVehicle(f"sim-heron{suffix}", Airframe(seed=4), flight, (0.65, 0.65, 0.65, 0.2), "propeller.4"),
-        DemoVehicle(f"sim-osprey{suffix}", tired, replace(flight, duration_s=28), (0.65, 0.7), "esc.1"),
+        DemoVehicle(f"sim-kestrel{suffix}", Airframe(seed=1), failing, (0.6, 0.6, 0.6, 0.1), "propeller.2"),
+        DemoVehicle(f"sim-heron{suffix}", Airframe(seed=4), flight, (0.6, 0.6, 0.6, 0.15), "propeller.4"),
+        DemoVehicle(f"sim-osprey{suffix}", tired, replace(flight, duration_s=28), (0.6, 0.7), "esc.1"),
     )
 
 
@@ -62,7 +62,7 @@ def past_of(member: DemoVehicle, table: Table, scratch: Path) -> tuple[list[list
     """Its flights, which lead up to the stress and readings of its live simulator, and the checks they passed."""
     usual, readings, passed = _rehearse(member, table, scratch / f"{member.name}.tlog")
     habits = Habits(
-        _FLIGHT_HOURS, segments=1, inspect=("battery.corrosion",), inspect_every=12, inspection_sd=0.06, usual=usual
+        _FLIGHT_HOURS, segments=1, inspect=("battery.corrosion",), inspect_every=16, inspection_sd=0.06, usual=usual
     )
     vehicle = AgeingVehicle(table, member.name.split("-")[1], _TRUTH, habits, member.airframe.seed)
     flights: list[list[Entry]] = []

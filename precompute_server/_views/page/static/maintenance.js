@@ -3,7 +3,7 @@ import { get } from "./api.js";
 import { attempt, card, el, field, form, href, link, note, numberInput, put, refresh, select, table } from "./dom.js";
 import { noVehicles } from "./fleet.js";
 import { INK, draw, line, plotArea } from "./plots.js";
-import { recordCard } from "./records.js";
+import { firstToSee, recordCard } from "./records.js";
 import { badge, basisTag, capital, figure, life, percent, shareBar, spaced, when } from "./words.js";
 
 const POLICIES = { plan: "This plan", fixed_interval: "Fixed-interval service", run_to_failure: "Run to failure" };
@@ -82,7 +82,7 @@ export function maintenanceView(root, chosen, part) {
     const menu = select("vehicle", vehicles.map((vehicle) => vehicle.id).sort(), name, (event) => (location.hash = href("maintenance", event.target.value)));
     menu.setAttribute("aria-label", "Vehicle");
     put(root, el("div", { class: "row" }, el("h1", {}, "Maintenance"), menu, el("a", { class: "button push", href: href("vehicle", name) }, "Vehicle")),
-      alarms, recordCard(name, mechanisms, part ?? vehicles.find((vehicle) => vehicle.id === name)?.due_first?.part, station, orders), analyses);
+      alarms, recordCard(name, mechanisms, part ?? firstToSee(vehicles.find((vehicle) => vehicle.id === name)), station, orders), analyses);
     id = name;
   }
 

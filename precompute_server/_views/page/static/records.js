@@ -7,6 +7,9 @@ const ACTIONS = [["replaced", "Replacement"], ["inspected", "Inspection"], ["fai
 
 const changeable = (parts) => ["vehicle", ...new Set(parts.filter((part) => part.includes(".")).map((part) => part.replace(/.*\./, "propulsion."))), ...parts];
 
+/** The part that a record is likeliest to be about. */
+export const firstToSee = (vehicle) => (vehicle?.alarms.length && vehicle.faults[0]?.part) || vehicle?.due_first?.part;
+
 /** The likely causes of its open alarms come first, if they are on this part or its arm. */
 function findingOptions({ faults, likely }, part) {
   const motor = (name) => name.split(".")[1];

@@ -90,7 +90,7 @@ function drawTrajectory(area, match) {
   const traces = [
     ...(match.basis === "measured" ? [line("the table alone", hours, match.table.p50, 0, { color: GREY, dash: "dash" })] : []),
     ...band(match.basis === "measured" ? "matched trajectories" : "the table’s trajectories", hours, match.matched, match.basis),
-    ...points("flights", false, { color: INK, size: 5 }),
+    ...points("flights, as flown", false, { color: INK, size: 5 }),
     ...points("inspections", true, { color: AMBER, size: 10, symbol: "diamond" }),
   ];
   const levels = [match.matched.p50[0], failed, ...readings.map((reading) => reading.value)];
