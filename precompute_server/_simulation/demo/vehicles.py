@@ -54,7 +54,7 @@ def demo_fleet(suffix: str = "") -> DemoFleet:
     return DemoFleet(
         DemoVehicle(f"sim-kestrel{suffix}", Airframe(seed=1), failing, (0.6, 0.6, 0.6, 0.1), "propeller.2"),
         DemoVehicle(f"sim-heron{suffix}", Airframe(seed=4), flight, (0.6, 0.6, 0.6, 0.15), "propeller.4"),
-        DemoVehicle(f"sim-osprey{suffix}", tired, replace(flight, duration_s=28), (0.6, 0.7), "esc.1"),
+        DemoVehicle(f"sim-osprey{suffix}", tired, replace(flight, duration_s=28), (0.6, 0.79), "esc.1"),
     )
 
 

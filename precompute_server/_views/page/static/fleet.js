@@ -38,7 +38,7 @@ function row(vehicle) {
 function completion({ flights, completes, subsystems, worse_than_priors: worse }) {
   const cells = (name, each) => [name, percent(1 - each.mean), `${percent(1 - each.p95)} to ${percent(1 - each.p05)}`, each.failures, percent(each.prior_share)];
   return card("How often flights end in a failure",
-    note(`From ${flights} recorded flights of the whole fleet, and assumed priors. It is the rate for a vehicle with no fault known; each one’s own risk is above.`),
+    note(`From ${flights} recorded flights of the whole fleet, and assumed priors. It starts from the risk of a vehicle with no fault known, and moves with how those flights ended. Each one’s own risk is above.`),
     worse?.length !== 0 && worse && el("p", { class: "error" }, "The recorded flights are worse than the priors allow for, so these figures are too hopeful."),
     table(["Subsystem", "Chance per flight", "90 % interval", "Failures seen", "Resting on assumptions"],
       [cells(el("strong", {}, "Any"), completes), ...Object.entries(subsystems).map(([name, each]) => cells(capital(spaced(name)), each))]));
