@@ -21,8 +21,8 @@ def hours(value: float) -> str:
 
 
 def percent(chance: float) -> str:
-    """Nothing here is known well enough to claim less or more than this."""
-    return "under 0.01 %" if chance < 1e-4 else f"{100 * chance:.2g} %" if chance <= 0.99 else "over 99 %"
+    """Nothing here is known well enough to claim less or more than this. A half goes up, as on the page."""
+    return "under 0.01 %" if chance < 1e-4 else f"{(100 + 1e-9) * chance:.2g} %" if chance <= 0.99 else "over 99 %"
 
 
 def count(number: int, noun: str) -> str:

@@ -38,7 +38,7 @@ export function figure(value, digits = 2) {
 
 export function percent(chance) {
   if (!isNumber(chance)) return "?";
-  return chance < 1e-4 ? "< 0.01 %" : chance > 0.99 ? "> 99 %" : `${figure(100 * chance)} %`;
+  return chance < 1e-4 ? "< 0.01 %" : chance > 0.99 ? "> 99 %" : `${figure((100 + 1e-9) * chance)} %`; // A half goes up.
 }
 
 export function life(part) {
