@@ -3,15 +3,15 @@ import sys
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
-from benchmarks.speed import fleet, live, predictor, reading
+from benchmarks.speed import engine, fleet, live, reading
 
 PARTS = {
     "replay": reading.replay,
     "decoding": reading.decoding,
-    "wear": predictor.wear_step,
+    "wear": engine.wear_step,
     "live": live.at_rest,
     "day": live.whole_day,
-    "history": predictor.long_history,
+    "history": engine.long_history,
     "server": fleet.five_hundred,
 }
 

@@ -57,7 +57,7 @@ def wear_step():
     stress, random = wear.bank.stress(next(segments).levels), np.random.default_rng(0)
     sampling = best_cpu_s(lambda: sampled_quantiles(wear.bank, stress, wear.exposure, random), calls=20)
     what, peer = (
-        "Wear step, reliability and life quantiles, 48 mechanisms",
+        f"Wear step, reliability and life quantiles, {len(wear.bank.rows)} mechanisms",
         f"plain numpy sampling: {sampling * 1e3:.1f} ms",
     )
     if "PEER_PYTHON" not in os.environ:

@@ -161,10 +161,12 @@ class Matcher:
             np.minimum(new.log_likelihood[wild], old.log_likelihood[wild] + most, out=new.log_likelihood[wild])
         self._keep(after)
 
-    def course(self, exposure: Floats) -> Floats:
-        """The parameter on each of the table's own trajectories."""
-        bank, row = self._bank, self._row
-        condition = forms.condition(self._mechanism.form, bank.sign[row], bank.start[row], bank.exponent[row], exposure)
+    def typical_course(self, exposure: Floats) -> Floats:
+        """The parameter on each of the table's own trajectories, without this part's scatter about its population."""
+        bank, row, mechanism = self._bank, self._row, self._mechanism
+        exposure = exposure * np.exp(mechanism.log_rate / mechanism.exponent) / bank.base_rate[row]
+        exposure = np.minimum(exposure, bank.limit[1, row])  # The arms that it is compared with still work.
+        condition = forms.condition(mechanism.form, bank.sign[row], bank.start[row], bank.exponent[row], exposure)
         return np.clip(condition, 1e-6, 1e30)
 
     def forget_zero(self) -> None:

@@ -49,8 +49,9 @@ def _indicate(bank: TrajectoryBank, exposure: Floats, matchers: dict[int, Matche
         for row, reading in arms.items():
             matchers[row].indicate(exposure[row], reading.value, reading.sd, shared_sd)
         return
-    # By [arm, draw], how far each reading is from that trajectory of its own arm.
-    misses = {row: np.log(arms[row].value / matchers[row].course(exposure[row])) for row in arms}
+    # By [arm, draw], how far each reading is from a typical part of that draw's population. The arms' own draws would
+    # ask one trajectory to fit all of them at once, which few of a few hundred can.
+    misses = {row: np.log(arms[row].value / matchers[row].typical_course(exposure[row])) for row in arms}
     known = [misses[row] - origin for row in arms if (origin := matchers[row].origin) is not None]
     common = _median(known) if known else np.zeros(exposure.shape[1])
     mechanism = bank.rows[next(iter(arms))].mechanism

@@ -85,7 +85,7 @@ def test_all_four_rotors_together_are_weak_evidence_unless_the_air_is_known():
 
 def test_the_intervals_hold_in_weather_that_nobody_measures():
     chance, table, held = np.random.default_rng(1), table_from(ROTORS), []
-    for _ in range(60):
+    for _ in range(200):
         truth = 100 * np.exp(0.4 * chance.normal() + 0.25 * chance.normal(size=4))
         hours, air, flights = 0.6 * truth.min() / 20, 0.058 * chance.normal(), []
         for number in range(1, 21):
@@ -163,3 +163,16 @@ def test_whatever_came_before_a_life_that_halves_in_a_flight_has_an_alarm(hours,
         halved = (lives(flown([every_indicator(wear, np.exp(logs))], hours, wear)) < before / 2).any(axis=1)
         alarmed = {found.component for found in check_matching(wear, Settings()) if isinstance(found, Alarm)}
         assert set(np.array(list(wear.bank.parts))[halved]) <= alarmed
+
+
+def test_one_odd_flight_in_mid_life_leaves_the_median_lives():
+    """By then the trajectories lie far apart, so a reading has more to choose between."""
+    chance, wear = np.random.default_rng(4), WearState(shipped_table(), 4)
+    rows = [number for number, row in enumerate(wear.bank.rows) if row.mechanism.indicator]
+    for _ in range(100):
+        wear.advance(4, {})
+        expected = np.median(wear.bank.condition(wear.exposure), axis=1)[rows]
+        flown([every_indicator(wear, expected, 0.05)], 0, wear)
+    for spread in (0.1, 0.2, 0.4, 1) * 2:
+        odd = every_indicator(wear, expected * np.exp(spread * chance.normal(size=len(rows))), 0.05)
+        assert lives(flown([odd], 0, wear.resized(4)))[:, 1] == pytest.approx(lives(wear)[:, 1], rel=0.3)
