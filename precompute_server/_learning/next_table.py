@@ -34,7 +34,8 @@ def learn_table(folder: Path, prior: Table, incumbent: Table | None = None, mapp
     if table and update.better:
         faults = learn_faults(experience, histories, prior, table, in_use)
     elif faults.moved:
-        verdict = "The new table has the wear of the one in use, and what the fleet shows about faults and tests."
+        reason = update.validation["verdict"].partition(": ")[2]
+        verdict = f"A table is proposed for its faults and tests. Its wear is that of the one in use: {reason}"
         table, update = in_use, replace(update, validation=update.validation | {"verdict": verdict}, better=True)
     if table and faults.notes:
         table = from_bytes(to_bytes(replace(table, notes=table.notes | faults.notes)), "the learnt table")

@@ -27,14 +27,15 @@ class Counts(NamedTuple):
 def learn_from_fleet(fleet: Fleet, network: Network, yielding: bool = False) -> tuple[Network, dict[str, Any]]:
     """The network with the fleet's counts added, and plain data whose fields are listed in docs/reliability.md.
 
-    Priors that are `yielding` lose most of their worth if the counts contradict them.
+    If the counts contradict priors that are `yielding`, those of the nodes that failed lose most of their worth.
     """
     if (system := network.system) is None:
         raise InputError(f'{network.source}: has several top nodes; name the vehicle\'s, as in system = "flight"')
     counts = _count(fleet, network)
     contradicted = _is_surprising(analyse(network)["system"]["failure"], counts)
     if contradicted and yielding:
-        network = replace(network, nodes={name: _doubted(node) for name, node in network.nodes.items()})
+        doubted = {name: _doubted(network.nodes[name]) for name in counts.failures}
+        network = replace(network, nodes={**network.nodes, **doubted})
     nodes = dict(network.nodes)
     for name, node in nodes.items():
         if node.components:
@@ -109,10 +110,10 @@ def _count(fleet: Fleet, network: Network) -> Counts:
 
 def _prior_share(before: Network, after: Network, names: list[str]) -> float:
     """A posterior mean is a weighted average of the prior's and the observed rate. This is the prior's weight,
-    averaged over the nodes with no parents by how likely each was thought to fail."""
+    averaged over the nodes with no parents by how likely each is to fail."""
     rules = [(before.nodes[name].rule, after.nodes[name].rule) for name in names]
     shares = [
-        (float(old.weights.sum() / new.weights.sum()), float(old.mean()[-1]))
+        (float(old.weights.sum() / new.weights.sum()), float(new.mean()[-1]))
         for old, new in rules
         if isinstance(old, Table) and isinstance(new, Table) and not old.parents
     ]

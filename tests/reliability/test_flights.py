@@ -74,6 +74,7 @@ def test_many_flights_outweigh_the_priors(tmp_path, capsys):
     found = completion(tmp_path, *(flight(n, *causes.get(n % 30, [])) for n in range(900)))
     whole = found["completes"]
     assert whole["mean"] == approx(1 - 90 / 1000, abs=0.002)
+    assert 1 - found["subsystems"]["communication"]["mean"] > 5e-5  # Its prior was not contradicted.
     assert whole["p05"] < 0.9 < whole["p95"]
     assert whole["prior_share"] == approx(0.1, abs=0.01)
     assert main(["reliability", "--state", str(tmp_path), "--json"]) == 0
