@@ -22,6 +22,8 @@ FLIGHT_HOURS = 0.25
 """Faults begin in a shorter flight as in one of this length, since take-off, landing and handling are its worst."""
 _UNEXPLAINED = 0.9  # Assumed: the chance that a critical alarm which has no diagnosis is about a real fault.
 
+_SEEN = 0.99  # Assumed: the chance that a fault which an inspection names is really there.
+
 
 class FaultBelief:
     def __init__(self, wear: WearState, stored: dict[str, Any]) -> None:
@@ -58,6 +60,13 @@ class FaultBelief:
             slots = [slot for slot in network.slots() if slot[0] == motor or network.part(*slot) == part]
             network.repair(slots)
             network.expose({slot: chance for slot, chance in self._onsets(wear, FLIGHT_HOURS).items() if slot in slots})
+            self._keep()
+
+    def note_found(self, part: str, name: str) -> None:
+        """An inspection found this fault, on that part or its arm, and nothing says that it was mended."""
+        if (network := self._network) and (model := self.model):
+            slots = [slot for slot in network.slots() if model.matrix.faults[slot[1]] == name]
+            network.expose({slot: _SEEN for slot in slots if slot[0] in (_motor(part), REST)})
             self._keep()
 
     def faults(self, alarms: Collection[Event]) -> list[OpenFault]:

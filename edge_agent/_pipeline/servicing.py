@@ -56,6 +56,8 @@ def inform(belief: FaultBelief, record: Maintenance, wear: WearState, old_pack: 
         belief.note_test(record.part, record.test or "", record.result == "fail")
     elif swapped or record.action in ("inspected", "replaced"):
         belief.note_sound(record.part, wear)
+        if record.action == "inspected" and record.found:
+            belief.note_found(record.part, record.found)
 
 
 def _shifts_balance(component: str, changed: str) -> bool:

@@ -9,6 +9,8 @@ from precompute_server._fleet.validation import mapping, name, number
 ORDER = ("no-go", "caution", "unknown", "go")
 """The worst comes first."""
 CAUTION_RISK, NO_GO_RISK = 0.005, 0.05
+_LIMIT_HOURS = 0.5
+"""A longer flight is held to the caution limit for each half hour, or no vehicle would be sound enough to make it."""
 _MAX_FAULTS = 50
 
 
@@ -61,7 +63,7 @@ def open_faults(health: Mapping[str, Any]) -> list[dict[str, Any]]:
 
 def health_concerns(health: Mapping[str, Any]) -> list[Concern]:
     """What the vehicle's belief says against flying, apart from its alarms."""
-    concerns = [Concern(risk_severity(risk.chance), risk.sentence())] if (risk := flight_risk(health)) else []
+    concerns = [Concern(_severity(risk), risk.sentence())] if (risk := flight_risk(health)) else []
     for state, severity in (("critical", "critical"), ("degraded", "warning")):
         if unwell := [key for key, part in mapping(health.get("components")).items() if part.get("state") == state]:
             concerns.append(Concern(severity, f"{', '.join(unwell[:4])}: {state}."))
@@ -81,6 +83,7 @@ def decide(concerns: Iterable[Concern], doubt: str | None, all_clear: str) -> Ve
     return min(verdicts, key=lambda verdict: ORDER.index(verdict.word))
 
 
-def risk_severity(risk: float) -> str:
-    """For the chance of failing during the next flight."""
-    return "critical" if risk >= NO_GO_RISK else "warning" if risk >= CAUTION_RISK else "info"
+def _severity(risk: FlightRisk) -> str:
+    if risk.chance >= NO_GO_RISK:
+        return "critical"
+    return "warning" if risk.chance >= CAUTION_RISK * max((risk.hours or 0.0) / _LIMIT_HOURS, 1.0) else "info"

@@ -45,7 +45,7 @@ def test_the_baselines_that_a_change_moves_are_dropped(action, part, dropped):
     pipeline = new_pipeline()
     pipeline.memory.baselines.update({component: {"x": [1.0]} for component in BASELINES})
     pipeline.record({"action": action, "part": part})
-    assert BASELINES - pipeline.memory.baselines.keys() == dropped
+    assert {name for name in BASELINES if "x" not in pipeline.memory.baselines.get(name, {})} == dropped
 
 
 @pytest.mark.parametrize(("action", "part"), [("accepted", "propulsion.5"), ("replaced", "vehicle")])

@@ -162,6 +162,15 @@ def test_a_clean_inspection_or_a_repair_gives_the_life_back(alarmed, action):
     assert closed.evidence == {"found": "nothing" if action == "inspected" else "bearing"}
 
 
+def test_a_fault_that_an_inspection_finds_stays_until_it_is_mended(alarmed):
+    alarmed.record({"action": "inspected", "part": "rotor.2", "found": "bearing"})
+    health = alarmed.health()
+    assert [(fault.fault, fault.part) for fault in health.faults] == [("bearing", "rotor.2")]
+    assert health.next_flight.total_risk >= CAUTION_RISK
+    alarmed.record({"action": "inspected", "part": "rotor.2"})
+    assert alarmed.health().faults == []
+
+
 def test_a_normal_flight_gives_it_back_too_and_one_that_cannot_tell_does_not(alarmed):
     outcome(alarmed, later(simulated(seed=2, escs="none"), 100))
     assert alarmed.health().components["rotor.2"].fault_probability > 0.5

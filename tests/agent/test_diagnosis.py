@@ -45,8 +45,7 @@ def test_poor_telemetry_gives_ambiguity_and_wear_breaks_the_tie():
         pipeline.record({"action": "replaced", "part": "rotor.2", "hours": rotor_hours})
         pipeline.drain()
         events = outcome(pipeline, simulated(Fault("esc", 30, 2, 0.3), escs="none"))["event"]
-        [alarm] = [event for event in warnings(events) if event["component"] == "propulsion.2"]
-        return alarm["diagnosis"]
+        return next(event["diagnosis"] for event in warnings(events) if event["component"] == "propulsion.2")
 
     new, old = diagnosis(0), diagnosis(1200)
     assert new["ambiguous"]

@@ -51,7 +51,9 @@ def test_a_replacement_resets_that_part_alone_and_closes_its_alarm():
     before = parts(pipeline)
     pipeline.record({"action": "replaced", "part": "rotor.2", "hours": 40})
     after = parts(pipeline)
-    assert [name for name in after if after[name]["rul_hours"] != before[name]["rul_hours"]] == ["rotor.2"]
+    # The others move a little, since the old rotor's survival said something about the conditions that they share.
+    was, now = ({name: part["rul_hours"]["p50"] for name, part in each.items()} for each in (before, after))
+    assert [name for name in now if now[name] != pytest.approx(was[name], rel=0.02)] == ["rotor.2"]
     assert after["rotor.2"]["hours"] == 40
     assert "propulsion.2" not in [alarm["component"] for alarm in pipeline.health().to_dict()["alarms"]]
 

@@ -18,6 +18,7 @@ from precompute_server._simulation.scenario import Airframe, Fault, Flight
 from precompute_server._simulation.tlog import write_tlog
 from precompute_server._views.indicators import measured
 from precompute_server._views.terminal import health_line
+from precompute_server._views.verdict import health_concerns
 from tests.support import wait_for
 from tests.support.flying import new_pipeline
 from tests.support.page import hear
@@ -82,6 +83,15 @@ def test_the_api_the_metrics_the_report_and_the_terminal_agree(station, tmp_path
     ours, theirs = client.get("/api/v1/vehicles/one/history").json["indicators"], report["indicators"]
     assert "effectiveness" in [each["name"] for each in ours]
     assert [each["title"] for each in ours] == [each["title"] for each in theirs]
+
+
+@pytest.mark.parametrize(
+    ("hours", "risk", "severity"),
+    [(0.1, 0.004, "info"), (0.5, 0.006, "warning"), (1.5, 0.01, "info"), (1.5, 0.02, "warning"), (9, 0.06, "critical")],
+)
+def test_a_long_flight_alone_is_no_reason_for_caution(hours, risk, severity):
+    (concern,) = health_concerns({"next_flight": {"hours": hours, "total_risk": risk}})
+    assert concern.severity == severity
 
 
 def test_an_older_agents_risk_is_marked_as_wear_only(station):

@@ -7,6 +7,7 @@ import numpy as np
 
 from edge_agent._prognostics.history import BATTERY, Measurement, Service
 from edge_agent._prognostics.predictor import Prognosis
+from edge_agent._prognostics.reference import refer
 from edge_agent._prognostics.wear import WearState
 from edge_agent._table.records import Table
 from precompute_server._fleet.history import History
@@ -32,14 +33,16 @@ class WearHistory:
         self._course = [(0.0, wear.prognosis())]
         self._readings: dict[tuple[str, str | None], list[tuple[str, _Reading]]] = {}
         every = math.ceil(len(history.records) / _CHECKPOINTS)
+        effects: dict[tuple[object, str], dict[str, float]] = {}
         for number, record in enumerate(history.records, 1):
+            flown = {(entry.part, entry.name): entry for entry in record.entries if isinstance(entry, Measurement)}
             for entry in record.entries:
                 wear.apply(entry)
                 if isinstance(entry, Measurement) and (hours := wear.hours_on(entry.part)) is not None:
                     inspection = any(mechanism.name == entry.name for mechanism in table.mechanisms)
-                    self._readings.setdefault(self._key(entry.part), []).append(
-                        (entry.name, _Reading(hours, entry.value, inspection))
-                    )
+                    key = self._key(entry.part)
+                    value = refer(entry, flown, effects.setdefault((key, entry.name), {})).value
+                    self._readings.setdefault(key, []).append((entry.name, _Reading(hours, value, inspection)))
                 elif isinstance(entry, Service) and entry.action == "replaced":
                     self._readings.pop(self._key(entry.part), None)
             if number % every == 0 or number == len(history.records):
@@ -90,7 +93,8 @@ class WearHistory:
                 name: np.quantile(conditions, share, axis=1).round(5).tolist() for name, share in _QUANTILES.items()
             }
 
-        zero, mechanism = wear.matchers[index].zero(), row.mechanism
+        matcher, mechanism = wear.matchers[index], row.mechanism
+        zero = matcher.zero() / math.exp(sum(matcher.effects.values()))  # At reference conditions, like the readings.
         readings = [
             {
                 "hours": r.hours,

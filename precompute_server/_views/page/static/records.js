@@ -32,7 +32,7 @@ export function recordCard(id, mechanisms, part, station, orders) {
     put(found, field("Found", select("found", findingOptions(findings, parts.value), found.querySelector("select")?.value)));
   }
   function showDetails() {
-    put(warning, action.value === "inspected" && "An inspection closes the part’s alarms. Record it once whatever was found has been put right.");
+    put(warning, action.value === "inspected" && "An inspection closes the part’s alarms. A fault that it finds stays open until the part is replaced, or inspected again with nothing found.");
     const hours = field("Hours already on it", numberInput("hours"));
     const packId = field("Pack id, or none", el("input", { name: "pack", required: true, size: 12 }));
     if (action.value === "accepted") return put(details, field("Accept as normal", select("part", changeable(Object.keys(mechanisms)), "vehicle")));

@@ -3,7 +3,8 @@ import { get, post } from "./api.js";
 import { attempt, card, el, field, form, link, note, put, refresh, select, table } from "./dom.js";
 import { badge, figure, isNumber, short, when } from "./words.js";
 
-function validation({ parts, gain, gain_error: error } = {}) {
+function validation({ verdict, parts, gain, gain_error: error } = {}) {
+  if (typeof verdict === "string") return note(verdict);
   if (!isNumber(gain)) return null;
   return note(`On ${parts} held-out parts its log-likelihood is ${figure(Math.abs(gain))} ± ${figure(error)} ${gain < 0 ? "lower" : "higher"} than that of the table in use.`);
 }
