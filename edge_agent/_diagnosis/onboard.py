@@ -1,7 +1,8 @@
 """The agent's one belief about faults: what flights, alarms and records do to it, and what an alarm says of its cause.
 
 Time, passes and bench results are kept in the fault network. An alarm is evidence only while it is open, so closing it,
-by a repair, an inspection or a normal flight, gives the life back; and a lasting fault counts once.
+by a repair, an inspection or a normal flight, gives the life back; and a lasting fault counts once. A fault that a
+technician has found is held apart from the network, since no number of quiet flights mends it.
 """
 
 import math
@@ -14,6 +15,8 @@ from edge_agent._diagnosis.beliefs import REST, Chances, FaultNetwork, Result
 from edge_agent._diagnosis.causes import Diagnoser
 from edge_agent._diagnosis.model import DEFAULT_LIFE_HOURS, table_model
 from edge_agent._diagnosis.symptoms import Symptoms, alarm_test, results, suspect_motor
+from edge_agent._prognostics.history import BATTERY
+from edge_agent._prognostics.signals import for_motor
 from edge_agent._prognostics.wear import WearState
 from edge_agent._schema.codec import plain
 from edge_agent._schema.messages import Diagnosis, Event, OpenFault, parts_named
@@ -22,14 +25,17 @@ FLIGHT_HOURS = 0.25
 """Faults begin in a shorter flight as in one of this length, since take-off, landing and handling are its worst."""
 _UNEXPLAINED = 0.9  # Assumed: the chance that a critical alarm which has no diagnosis is about a real fault.
 
-_SEEN = 0.99  # Assumed: the chance that a fault which an inspection names is really there.
+_SEEN = 0.99  # Assumed: the chance that a fault which a record names is really there.
+_SUSPECTED = 0.05  # Assumed: the chance of a fault before a bench test that no alarm asked for. Few are made idly.
+_AT_ONCE_HOURS = 0.01  # The life that is left with a kind of fault which is always abrupt.
+_MAX_FOUND = 200
 
 
 class FaultBelief:
     def __init__(self, wear: WearState, stored: dict[str, Any]) -> None:
         """`stored` is plain data, and is kept up to date in place."""
         self.model = model = table_model(wear.bank.table)
-        self._stored, self._parts = stored, set(wear.bank.parts)
+        self._stored, self._parts, self._wear = stored, set(wear.bank.parts), wear
         motors = [motor for motor in wear.bank.motors(True) if motor]
         self._network = FaultNetwork(model, motors, stored.get("network", {})) if model else None
         self._diagnoser = Diagnoser(model) if model else None
@@ -48,9 +54,15 @@ class FaultBelief:
             network.observe([Result(test, False) for test in passed], spared)
             self._keep()
 
-    def note_test(self, part: str, test: str, failed: bool) -> None:
-        if self._network:
-            self._network.observe([Result(test, failed, _motor(part))])
+    def note_test(self, part: str, test: str, failed: bool, alarms: Collection[Event]) -> None:
+        if (network := self._network) and (model := self.model):
+            groups = network.groups_seen_by(test, _motor(part))
+            if failed and not any(
+                result.raised and result.motor in (None, *groups) for result in self._evidence(alarms)
+            ):
+                shows = model.matrix.detects[:, model.matrix.tests.index(test)]
+                network.expose({slot: _SUSPECTED * shows[slot[1]] for slot in network.slots() if slot[0] in groups})
+            network.observe([Result(test, failed, _motor(part))])
             self._keep()
 
     def note_sound(self, part: str, wear: WearState) -> None:
@@ -63,22 +75,27 @@ class FaultBelief:
             self._keep()
 
     def note_found(self, part: str, name: str) -> None:
-        """An inspection found this fault, on that part or its arm, and nothing says that it was mended."""
-        if (network := self._network) and (model := self.model):
-            slots = [slot for slot in network.slots() if model.matrix.faults[slot[1]] == name]
-            network.expose({slot: _SEEN for slot in slots if slot[0] in (_motor(part), REST)})
-            self._keep()
+        """Work on this part found that fault, which may be of another part of its arm, or of the rest."""
+        if (model := self.model) and name in model.matrix.faults:
+            fault = model.faults[model.matrix.faults.index(name)]
+            entry = [name, *self._fitted(for_motor(fault.part, _motor(part) if fault.per_motor else None))]
+            self._stored["found"] = [*(old for old in self._found() if old != entry), entry][-_MAX_FOUND:]
+
+    def note_mended(self, part: str) -> None:
+        self._stored["found"] = [entry for entry in self._found() if entry[1:] != self._fitted(part)]
 
     def faults(self, alarms: Collection[Event]) -> list[OpenFault]:
         """All that could end in a failure, however unlikely, with the likeliest first."""
-        key = (self._stored.get("network"), [alarm.id for alarm in alarms])
+        key = (self._stored.get("network"), self._found(), self._wear.pack, [alarm.id for alarm in alarms])
         if key != self._faults[0]:
             found = []
             if (network := self._network) and (model := self.model):
                 for (group, index), chance in network.chances(self._evidence(alarms)).items():
                     if not (fault := model.faults[index]).harmless:
-                        name, part = model.matrix.faults[index], network.part(group, index)
-                        found.append(OpenFault(name, part, plain(chance), fault.life_hours, fault.title))
+                        name, part, life = model.matrix.faults[index], network.part(group, index), fault.life_hours
+                        if [name, *self._fitted(part)] in self._found():
+                            chance, life = max(chance, _SEEN), _AT_ONCE_HOURS if fault.abrupt == 1 else life
+                        found.append(OpenFault(name, part, plain(chance), life, fault.title))
             for alarm in (alarm for alarm in alarms if alarm.severity == "critical" and not self._explains(alarm)):
                 parts = [part for part in parts_named(alarm.component) if part in self._parts]
                 found += [
@@ -112,6 +129,15 @@ class FaultBelief:
             "motor": motor,
         }
         return Diagnosis.from_dict(plain({**diagnoser.diagnose(case), "table": table}))
+
+    def _found(self) -> list[list[str]]:
+        """Each is a fault, its part and the pack's id."""
+        found: list[list[str]] = self._stored.get("found", [])
+        return found
+
+    def _fitted(self, part: str) -> list[str]:
+        """A pack takes its faults with it."""
+        return [part, self._wear.pack or "" if part == BATTERY else ""]
 
     def _explains(self, alarm: Event) -> bool:
         return bool(alarm.diagnosis and self.model and alarm.diagnosis.alarm_test in self.model.matrix.tests)

@@ -1,6 +1,5 @@
 """The health payload."""
 
-import math
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import Any
 
@@ -74,7 +73,7 @@ def assess(
 ) -> Health:
     """`measured` names the gauges with a reading. Its `t` is the time flown."""
     alarms = [alarm for alarm in alarms if alarm.severity in _ALARM_STATES]
-    chances = {part: 1 - math.prod(1 - f.probability for f in faults if f.part == part) for part in prognosis.parts}
+    chances = {part: min(sum(f.probability for f in faults if f.part == part), 1.0) for part in prognosis.parts}
     open_faults = [fault for fault in faults if fault.probability >= OPEN_CHANCE]
     lives = shortened_lives(wear, open_faults)
     alarmed: dict[str, HealthState] = {part: "degraded" for part, chance in chances.items() if chance >= 0.5}

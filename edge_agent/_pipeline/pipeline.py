@@ -145,7 +145,7 @@ class Pipeline:
         old_pack = self.wear.pack
         service(record, self.memory, self.alarms, old_pack)
         self._enter(record.entries())
-        inform(self.belief, record, self.wear, old_pack)
+        inform(self.belief, record, self.wear, old_pack, self.alarms.open.values())
         return record.sentence()
 
     def notice(self, kind: str, component: str, severity: Severity, message: str, evidence: dict[str, Any]) -> None:

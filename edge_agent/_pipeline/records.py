@@ -129,6 +129,9 @@ def _with_finding(record: Maintenance, section: Section, bank: TrajectoryBank | 
     elif not VEHICLE_ID.fullmatch(name):
         raise section.error(key, "give a name from the table's diagnosis")
     if key == "found":
+        on_arm = model and name != NOTHING and model.faults[model.matrix.faults.index(name)].per_motor
+        if on_arm and "." not in record.part:
+            raise section.error(key, f"each arm can have the fault {name!r}; give the part on which it was found")
         return replace(record, found=name)
     return replace(record, test=name, result=section.choice("result", ("pass", "fail")))
 

@@ -1,5 +1,6 @@
 """What maintenance does to the alarms, the baselines and the belief about faults."""
 
+from collections.abc import Collection
 from typing import Any
 
 from edge_agent._detectors.core.findings import Alarm
@@ -8,7 +9,7 @@ from edge_agent._detectors.registry import installed
 from edge_agent._diagnosis.onboard import FaultBelief
 from edge_agent._pipeline.alarms import Alarms
 from edge_agent._pipeline.memory import Memory
-from edge_agent._pipeline.records import Maintenance, read_record
+from edge_agent._pipeline.records import NOTHING, Maintenance, read_record
 from edge_agent._prognostics.history import BATTERY, FRAME, is_moved_by
 from edge_agent._prognostics.wear import MAX_PACKS, WearState
 from edge_agent._schema.messages import Event, parts_named
@@ -49,15 +50,18 @@ def service(record: Maintenance, memory: Memory, alarms: Alarms, old_pack: str |
         _swap_pack(memory, alarms, old_pack or "", record.pack or "")
 
 
-def inform(belief: FaultBelief, record: Maintenance, wear: WearState, old_pack: str | None) -> None:
+def inform(
+    belief: FaultBelief, record: Maintenance, wear: WearState, old_pack: str | None, alarms: Collection[Event]
+) -> None:
     """Once the record has entered the wear."""
     swapped = record.action == "pack" and (record.pack != old_pack or not record.pack)
     if record.action == "tested":
-        belief.note_test(record.part, record.test or "", record.result == "fail")
+        belief.note_test(record.part, record.test or "", record.result == "fail", alarms)
     elif swapped or record.action in ("inspected", "replaced"):
         belief.note_sound(record.part, wear)
-        if record.action == "inspected" and record.found:
-            belief.note_found(record.part, record.found)
+        belief.note_found(record.part, record.found or NOTHING)
+        if record.action == "replaced" or record.found == NOTHING or (swapped and not record.pack):
+            belief.note_mended(record.part)
 
 
 def _shifts_balance(component: str, changed: str) -> bool:

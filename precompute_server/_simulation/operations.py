@@ -169,6 +169,7 @@ class Operation:
             if self.airframe.seen_by(test, fault) and (not motor or fault.part.partition(".")[2] in ("", motor))
         ][:1]
         finding = {"found": found[0].name if found else "nothing"} if noted else {}
+        arm = (found[0].part.partition(".")[2] if found else "") or "1"
         # Whatever this fault has raised elsewhere is closed with the same finding.
         for other in self.alarms():
             assert other.diagnosis
@@ -178,7 +179,7 @@ class Operation:
                 for fault in found
             )
             if (other.id == alarm.id or shares) and other in self.alarms():
-                part = other.component.replace("propulsion", "rotor") + ".1" * (other.component == "propulsion")
+                part = other.component.replace("propulsion", "rotor") + f".{arm}" * (other.component == "propulsion")
                 self.pipeline.record({"action": "inspected", "part": part, **finding})
         for fault in found:
             self.renew(fault.part)

@@ -162,13 +162,48 @@ def test_a_clean_inspection_or_a_repair_gives_the_life_back(alarmed, action):
     assert closed.evidence == {"found": "nothing" if action == "inspected" else "bearing"}
 
 
-def test_a_fault_that_an_inspection_finds_stays_until_it_is_mended(alarmed):
-    alarmed.record({"action": "inspected", "part": "rotor.2", "found": "bearing"})
-    health = alarmed.health()
-    assert [(fault.fault, fault.part) for fault in health.faults] == [("bearing", "rotor.2")]
-    assert health.next_flight.total_risk >= CAUTION_RISK
-    alarmed.record({"action": "inspected", "part": "rotor.2"})
-    assert alarmed.health().faults == []
+def open_faults(pipeline):
+    return [(fault.fault, fault.part) for fault in pipeline.health().faults]
+
+
+@pytest.mark.parametrize("mend", [{"action": "replaced"}, {"action": "inspected", "found": "nothing"}])
+@pytest.mark.parametrize("find", [("inspected", "rotor.2"), ("replaced", "propeller.2")])
+def test_a_fault_that_was_found_stays_until_its_own_part_is_mended(alarmed, find, mend):
+    alarmed.record({"action": find[0], "part": find[1], "found": "bearing"})
+    alarmed.record({"part": "propeller.2", **mend})
+    alarmed.record({"action": "inspected", "part": "rotor.2", "value": 1.0})
+    for _ in range(5):
+        alarmed.add_flight([Segment(600.0, {})], [], ["power_high", "vibration_high"])
+    assert open_faults(alarmed) == [("bearing", "rotor.2")]
+    assert alarmed.health().next_flight.total_risk >= CAUTION_RISK
+    alarmed.record({"part": "rotor.2", **mend})
+    assert open_faults(alarmed) == []
+
+
+def test_a_pack_takes_a_fault_that_was_found_with_it():
+    pipeline, seen = new_pipeline(), []
+    for pack in ("red", "none"):
+        pipeline.record({"action": "pack", "pack": pack})
+        pipeline.record({"action": "inspected", "part": "battery", "found": "pack"})
+    for pack in ("blue", "red", "none"):
+        pipeline.record({"action": "pack", "pack": pack})
+        seen.append(open_faults(pipeline))
+    assert seen == [[], [("pack", "battery")], []]
+
+
+def test_a_finding_needs_its_arm_and_one_that_is_always_abrupt_grounds_the_vehicle():
+    pipeline = new_pipeline()
+    with pytest.raises(InputError, match="each arm"):
+        pipeline.record({"action": "inspected", "part": "frame", "found": "bearing"})
+    pipeline.record({"action": "inspected", "part": "controller", "found": "controller"})
+    assert pipeline.health().next_flight.total_risk > 0.9
+
+
+def test_a_bench_test_that_fails_with_no_alarm_opens_a_fault():
+    pipeline = new_pipeline()
+    pipeline.record({"action": "tested", "part": "propeller.3", "test": "look_at_propeller", "result": "fail"})
+    assert open_faults(pipeline) == [("propeller", "propeller.3")]
+    assert pipeline.health().next_flight.total_risk >= CAUTION_RISK
 
 
 def test_a_normal_flight_gives_it_back_too_and_one_that_cannot_tell_does_not(alarmed):
