@@ -7,6 +7,7 @@ from pytest import approx
 from scipy import stats
 
 from edge_agent._diagnosis.model import table_model
+from edge_agent._pipeline.records import Maintenance
 from edge_agent._table.file import load, load_bytes
 from precompute_server._cli import main
 from precompute_server._feedback.jobs import learn_job
@@ -37,7 +38,8 @@ class Log:
         return self
 
     def record(self, action, part="battery", found=None, **evidence):
-        self.say(kind="service", severity="info", component=part, evidence={"action": action, "part": part} | evidence)
+        record = Maintenance(action=action, part=part, found=found, **evidence)
+        self.say(kind="service", severity="info", component=part, message=record.sentence(), evidence=record.evidence())
         while self.open and action in ("inspected", "replaced"):
             self.say(state="cleared", clears=self.open.pop(), evidence={"found": found} if found else {})
         return self
@@ -130,6 +132,31 @@ def test_each_fault_counts_once(tmp_path, script, found, failures):
     update, figures = learnt(tmp_path, alike(lambda log: script(log.fly(times=50))))
     assert (update.evidence["faults_found"], update.evidence["failures"]) == (3 * found, 3 * failures)
     assert figures["pack.mtbf_hours"]["count"] == approx(3 * (found + failures))
+
+
+@pytest.mark.parametrize(
+    ("then", "found", "failures", "hours"),
+    [
+        (lambda log: log.fly(times=5).fail(found="pack"), 0, 1, 4.5),
+        (lambda log: log.fly("pack_sag").record("replaced", found="pack").fly(times=5), 1, 0, 1),
+        (lambda log: log.fly(times=5), 1, 0, 5),
+        (lambda log: log.fly().record("inspected").record("replaced", "radio").fly().fail(), 0, 1, 1.5),
+        (lambda log: log.fly().record("pack", pack="first").fly().fail(), 0, 1, 1.5),
+        (lambda log: log.fly().record("pack", pack="second").fly().fail(), 1, 1, 1),
+        (lambda log: log.fly().record("replaced").fly().fail(), 1, 1, 1),
+        (lambda log: log.fly().record("inspected", found="nothing").fly().fail(), 1, 1, 1),
+        (lambda log: log.fly(events=[{"component": "propulsion.2", "severity": "critical"}]).fly(), 1, 0, 2),
+    ],
+)
+def test_a_fault_that_was_found_lasts_until_its_part_is_mended(tmp_path, then, found, failures, hours):
+    def script(log):
+        return then(log.fly(times=50).record("pack", pack="first").fly("pack_sag").record("inspected", found="pack"))
+
+    update, figures = learnt(tmp_path, alike(script))
+    assert (update.evidence["faults_found"], update.evidence["failures"]) == (3 * found, 3 * failures)
+    assert figures["pack.mtbf_hours"]["count"] == approx(3 * (found + failures))
+    assert figures["pack.life_hours"]["count"] == approx(0 if found else 3)
+    assert figures["pack.life_hours"]["exposure"] == approx(3 * hours)
 
 
 def test_a_pack_that_fails_of_old_age_is_not_a_sudden_fault(tmp_path):

@@ -1,7 +1,7 @@
 """Gather a vehicle's alarms, findings and failures into cases, so that each fault counts once."""
 
 import logging
-from bisect import bisect_right
+from bisect import bisect_left, bisect_right
 from collections import Counter
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 from edge_agent._diagnosis.model import DiagnosisModel
 from edge_agent._pipeline.records import NOTHING
-from precompute_server._fleet.outcomes import LATE_FLIGHTS, Sortie, read_failures, read_sorties
+from precompute_server._fleet.outcomes import LATE_FLIGHTS, Failure, Sortie, read_failures, read_sorties
 from precompute_server._fleet.reader import Fleet
 from precompute_server._fleet.validation import mapping, name, number
 
@@ -45,6 +45,7 @@ class Case:
     motor: str
     fault: str | None
     end: int
+    """The last sortie flown with the fault."""
     failed: bool = False
     alarms: list[Raised] = field(default_factory=list)
 
@@ -59,6 +60,13 @@ class Case:
 
     def is_on(self, motor: str) -> bool:
         return not (motor and self.motor) or motor == self.motor
+
+    def ends_in(self, failure: Failure) -> bool:
+        """A critical alarm alone may name only the arm, and counts only if the fault was found behind it."""
+        (part, _, motor), at = failure.part.partition("."), failure.sortie
+        known = failure.recorded or any(alarm.start <= at <= alarm.end for alarm in self.alarms)
+        here = self.start <= at <= self.end and part in (self.part, "propulsion") and self.is_on(motor)
+        return known and here and not self.failed
 
 
 class Experience(NamedTuple):
@@ -89,7 +97,7 @@ class Experience(NamedTuple):
         return dict.fromkeys(passes, False) | dict.fromkeys(fails, True)
 
     def bench_results(self, case: Case) -> dict[str, bool]:
-        """The first result of each bench test on that part or arm, between the first alarm and the finding."""
+        """The first result of each bench test on that part or arm, between the first alarm and the end."""
         found: dict[str, bool] = {}
         for record in (record for sortie in self.sorties[case.start : case.end + 1] for record in sortie.services):
             evidence, (part, _, motor) = mapping(record.get("evidence")), record["component"].partition(".")
@@ -113,12 +121,10 @@ def _experience(fleet: Fleet, vehicle: str, model: DiagnosisModel) -> Experience
     if max(len(alarms), len(failures)) > _MOST_RECORDS:
         _log.warning("%s: left out of what the faults learn, with over %d alarms or failures", vehicle, _MOST_RECORDS)
         return None
-    cases = _findings(alarms, model)
+    cases = _findings(alarms, sorties, model)
     for failure in failures:
         (part, _, motor), at = failure.part.partition("."), failure.sortie
-        here = (case for case in cases if case.start <= at <= case.end and case.is_on(motor) and not case.failed)
-        # A critical alarm alone may name only the arm, and counts only if a fault was found behind it.
-        if same := next((case for case in here if part in (case.part, "propulsion")), None):
+        if same := next((case for case in cases if case.ends_in(failure)), None):
             same.failed, same.end, same.motor = True, at, same.motor or motor
         elif failure.recorded and any(fault.part == part and not fault.harmless for fault in model.faults):
             cases.append(Case(part, motor, None, at, failed=True))
@@ -157,15 +163,37 @@ def _place(sortie: Sortie, era: str) -> tuple[bool, float]:
     return str(sortie.last.get("history")) != era, number(sortie.last.get("flight_hours")) or 0.0
 
 
-def _findings(alarms: list[Raised], model: DiagnosisModel) -> list[Case]:
-    """Alarms that were open together, and were closed with the same finding on the same arm, are one case."""
+def _mendings(sorties: list[Sortie]) -> dict[tuple[str, str], list[int]]:
+    """By kind of part and arm, the sorties after which it was rid of its faults. No arm stands for any."""
+    mended: dict[tuple[str, str], list[int]] = {}
+    pack = None
+    for index, sortie in enumerate(sorties):
+        for record in sortie.services:
+            evidence, (part, _, motor) = mapping(record.get("evidence")), record["component"].partition(".")
+            action, swapped = evidence.get("action"), False
+            if action == "pack":  # A pack takes its faults with it.
+                old, pack = pack, name(evidence.get("pack"))
+                swapped = not pack or pack != old
+            # With no alarm open, only the record's sentence carries the finding.
+            sound = action == "inspected" and f". Found: {NOTHING}." in str(record.get("message"))
+            if action == "replaced" or sound or swapped:
+                for arm in {motor, ""}:
+                    mended.setdefault((part, arm), []).append(index)
+    return mended
+
+
+def _findings(alarms: list[Raised], sorties: list[Sortie], model: DiagnosisModel) -> list[Case]:
+    """A fault that was found lasts until its own part is mended. Until then, the same finding there is one case."""
     cases: list[Case] = []
+    mended = _mendings(sorties)
     for alarm in sorted(alarms, key=lambda alarm: (alarm.end, not alarm.motor)):
         if alarm.found in model.matrix.faults:
             fault = model.faults[model.matrix.faults.index(alarm.found)]
             same = (c for c in cases if c.fault == alarm.found and alarm.start <= c.end and c.is_on(alarm.motor))
             if not (case := next(same, None)):
-                cases.append(case := Case(fault.part, alarm.motor * fault.per_motor, alarm.found, alarm.end))
+                motor = alarm.motor * fault.per_motor
+                ends = [*mended.get((fault.part, motor), ()), len(sorties) - 1]
+                cases.append(case := Case(fault.part, motor, alarm.found, ends[bisect_left(ends, alarm.end)]))
             case.alarms.append(alarm)
         elif alarm.found not in (NOTHING, DELIBERATE):
             alarm.found = None
