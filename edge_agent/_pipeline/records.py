@@ -26,7 +26,8 @@ class Maintenance(Record, kw_only=True):
     """A record, with what only the vehicle needs."""
 
     found: str | None = None
-    """The fault that was found, or `nothing`. It goes into the events that close the alarms."""
+    """The fault that was found, or `nothing`. It goes into the events that close the alarms, and into the sentence.
+    It stays out of the record's own evidence, where the first servers would refuse it and lose the repair."""
     past: list[Any] | None = None
     """From the ground only: the pack's whole life, as packed entries."""
     as_of: float = 0.0
@@ -129,9 +130,6 @@ def _with_finding(record: Maintenance, section: Section, bank: TrajectoryBank | 
     elif not VEHICLE_ID.fullmatch(name):
         raise section.error(key, "give a name from the table's diagnosis")
     if key == "found":
-        on_arm = model and name != NOTHING and model.faults[model.matrix.faults.index(name)].per_motor
-        if on_arm and "." not in record.part:
-            raise section.error(key, f"each arm can have the fault {name!r}; give the part on which it was found")
         return replace(record, found=name)
     return replace(record, test=name, result=section.choice("result", ("pass", "fail")))
 

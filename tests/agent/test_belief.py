@@ -191,10 +191,8 @@ def test_a_pack_takes_a_fault_that_was_found_with_it():
     assert seen == [[], [("pack", "battery")], []]
 
 
-def test_a_finding_needs_its_arm_and_one_that_is_always_abrupt_grounds_the_vehicle():
+def test_a_finding_of_a_fault_that_is_always_abrupt_grounds_the_vehicle():
     pipeline = new_pipeline()
-    with pytest.raises(InputError, match="each arm"):
-        pipeline.record({"action": "inspected", "part": "frame", "found": "bearing"})
     pipeline.record({"action": "inspected", "part": "controller", "found": "controller"})
     assert pipeline.health().next_flight.total_risk > 0.9
 
