@@ -128,6 +128,7 @@ def what_if(
             "risk": round(worn.parts[part], 12),
             "total_risk": total.parts[part],
             "basis": wear.basis(part),
+            "fault_probability": belief.fault_probability(part),
             "rul_hours_after": dict(zip(QUANTILES, life, strict=True)),
         }
         for part, life in zip(lives, after, strict=True)

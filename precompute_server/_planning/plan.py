@@ -17,6 +17,7 @@ _SERVICE_COUNTS = (0, 1, 2, 3, 4, 5, 7, 10, 15, 23, 35, 60, 100)
 _MAX_SERVICES = 200
 _MAX_HORIZON_HOURS = 2000.0  # The work grows with the number of replacements.
 _BUDGETS = 3
+_FAULTY = 0.5  # From even odds an open fault sets a part's median life, and the page marks it so.
 _CLOSE = 0.97  # A schedule that uses this share of the limit has little more to gain from it.
 
 
@@ -85,7 +86,13 @@ def replacement_plan(
         "failure_cost": loss,
         "interval_hours": interval * flight_hours,
         "replacements": [
-            {"part": part, "at_hours": flight * flight_hours, "basis": wear.basis(part), "cost": forecast.costs[part]}
+            {
+                "part": part,
+                "at_hours": flight * flight_hours,
+                "basis": wear.basis(part),
+                "fault_probability": forecast.belief.fault_probability(part),
+                "cost": forecast.costs[part],
+            }
             for flight, part in sorted((flight, part) for part, at in plan.items() for flight in at)
         ],
         "policies": policies,
@@ -167,7 +174,9 @@ def _vehicle_notes(flights: Flights, asked: float, limit: float, sudden: float) 
             "The packs have no ids, so none can be scheduled for wear. They are assumed to be retired once degraded, "
             "at a cost that is left out here. Record pack swaps with ids to plan for them."
         )
-    if assumed := [part for part in wear.bank.parts if wear.basis(part) == "prior"]:
+    if assumed := [
+        part for part in wear.bank.parts if wear.basis(part) == "prior" and belief.fault_probability(part) < _FAULTY
+    ]:
         yield f"The lives of {len(assumed)} of {len(wear.bank.parts)} parts rest on assumptions, not on measurements."
     if wear.beyond_table:
         yield f"Wear was undercounted while beyond the table's limits: {', '.join(sorted(wear.beyond_table))}."

@@ -24,6 +24,7 @@ def test_from_the_fleet_to_the_fault_its_cause_and_a_replacement():
         expect(page.locator(".js-plotly-plot")).to_have_count(4)
         expect(page.locator(".faults .cause").first).to_contain_text(f"bearing {rotor}")
         expect(page.get_by_role("row", name=rotor).first).to_contain_text("open fault")
+        expect(page.get_by_text("assumptions until the fleet has taught them")).to_be_visible()
         for part in ("propeller", "esc"):
             expect(page.locator(f"[data-part='{part}.{demo.faulty_motor}']")).to_contain_text("✓")
         expect(page.locator("dd", has_text=f"{rotor} in")).to_be_visible()
@@ -35,6 +36,7 @@ def test_from_the_fleet_to_the_fault_its_cause_and_a_replacement():
 
         page.get_by_role("link", name="Record a replacement").click()
         expect(page.locator("select[name=part]")).to_have_value(rotor)
+        expect(page.get_by_role("row", name=rotor).first).to_contain_text("open fault")
         page.locator("select[name=found]").select_option(label="Worn or rubbing bearing (suspected)")
         page.get_by_role("button", name="Record").click()
         expect(page.get_by_text("Found: bearing")).to_be_visible()

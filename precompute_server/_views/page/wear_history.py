@@ -1,20 +1,22 @@
 """One vehicle's history, replayed through the agent's wear model: its course so far, and its matched trajectories."""
 
 import math
+from collections import Counter
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from edge_agent._prognostics.history import BATTERY, Measurement, Service
+from edge_agent._prognostics.history import BATTERY, Measurement, Service, is_moved_by
 from edge_agent._prognostics.predictor import Prognosis
 from edge_agent._prognostics.reference import refer
 from edge_agent._prognostics.wear import WearState
-from edge_agent._table.records import Table
+from edge_agent._table.records import Floats, Table
 from precompute_server._fleet.history import History
 
 _CHECKPOINTS = 60
 _CURVE_POINTS = 60
 _MAX_READINGS = 400
+_ZERO_READINGS = 5
 _QUANTILES = {"p05": 0.05, "p50": 0.5, "p95": 0.95}
 
 
@@ -22,6 +24,21 @@ class _Reading(NamedTuple):
     hours: float
     value: float
     inspection: bool
+    stretch: int
+    """Readings of one indicator and one stretch share a zero."""
+
+
+def _zeros(readings: list[_Reading], hours: Floats, expected: list[float]) -> dict[int, float]:
+    """What a new part would read in each stretch, from its first flights and the condition expected at those hours.
+
+    The matcher's own zero will not do, because it takes a sudden fault for a step in the zero.
+    """
+    ratios: dict[int, list[float]] = {}
+    for reading in readings:
+        if not reading.inspection and reading.value > 0:
+            condition = max(float(np.interp(reading.hours, hours, expected)), 1e-6)
+            ratios.setdefault(reading.stretch, []).append(reading.value / condition)
+    return {stretch: float(np.median(each[:_ZERO_READINGS])) for stretch, each in ratios.items()}
 
 
 class WearHistory:
@@ -34,6 +51,7 @@ class WearHistory:
         self._readings: dict[tuple[str, str | None], list[tuple[str, _Reading]]] = {}
         every = math.ceil(len(history.records) / _CHECKPOINTS)
         effects: dict[tuple[object, str], dict[str, float]] = {}
+        changes: Counter[object] = Counter()
         for number, record in enumerate(history.records, 1):
             flown = {(entry.part, entry.name): entry for entry in record.entries if isinstance(entry, Measurement)}
             for entry in record.entries:
@@ -41,10 +59,14 @@ class WearHistory:
                 if isinstance(entry, Measurement) and (hours := wear.hours_on(entry.part)) is not None:
                     inspection = any(mechanism.name == entry.name for mechanism in table.mechanisms)
                     key = self._key(entry.part)
-                    value = refer(entry, flown, effects.setdefault((key, entry.name), {})).value
-                    self._readings.setdefault(key, []).append((entry.name, _Reading(hours, value, inspection)))
-                elif isinstance(entry, Service) and entry.action == "replaced":
-                    self._readings.pop(self._key(entry.part), None)
+                    referred = refer(entry, flown, effects.setdefault((key, entry.name), {}))
+                    changes[key, entry.name] += referred.new_zero
+                    reading = _Reading(hours, referred.value, inspection, changes[key] + changes[key, entry.name])
+                    self._readings.setdefault(key, []).append((entry.name, reading))
+                elif isinstance(entry, Service):
+                    changes.update(map(self._key, self._moved_by(entry)))
+                    if entry.action == "replaced":
+                        self._readings.pop(self._key(entry.part), None)
             if number % every == 0 or number == len(history.records):
                 self._course.append((wear.flight_hours, wear.prognosis()))
 
@@ -76,6 +98,14 @@ class WearHistory:
     def _key(self, part: str) -> tuple[str, str | None]:
         return part, self.wear.pack if part == BATTERY else None
 
+    def _moved_by(self, service: Service) -> set[str]:
+        """The parts whose indicators have a new zero after it, as the wear model has it."""
+        rows = self.wear.bank.rows
+        if service.action == "accepted":
+            return {row.part for row in rows if is_moved_by(row.part, service.part)}
+        motors = {row.motor for row in rows if row.motor and row.part == service.part and service.action == "replaced"}
+        return {row.part for row in rows if row.motor in motors}
+
     def _trajectory(self, index: int) -> dict[str, Any]:
         wear, posterior = self.wear, self.wear.posterior
         row, now = wear.bank.rows[index], wear.hours_on(wear.bank.rows[index].part) or 0.0
@@ -93,16 +123,19 @@ class WearHistory:
                 name: np.quantile(conditions, share, axis=1).round(5).tolist() for name, share in _QUANTILES.items()
             }
 
-        matcher, mechanism = wear.matchers[index], row.mechanism
-        zero = matcher.zero() / math.exp(sum(matcher.effects.values()))  # At reference conditions, like the readings.
+        mechanism = row.mechanism
+        matched = band(posterior.predictor.bank, posterior.take(wear.exposure), posterior.take(wear.usage_rates))
+        names = (mechanism.name, mechanism.indicator)
+        own = [reading for name, reading in self._readings.get(self._key(row.part), []) if name in names]
+        zeros = _zeros(own, hours, matched["p50"])
         readings = [
             {
                 "hours": r.hours,
-                "value": r.value - mechanism.inspection_offset if r.inspection else r.value / zero,
+                "value": r.value - mechanism.inspection_offset if r.inspection else r.value / zeros[r.stretch],
                 "inspection": r.inspection,
             }
-            for name, r in self._readings.get(self._key(row.part), [])
-            if name in (mechanism.name, mechanism.indicator)
+            for r in own
+            if r.inspection or r.stretch in zeros
         ]
         return {
             "part": row.part,
@@ -111,9 +144,9 @@ class WearHistory:
             "basis": wear.basis(row.part),
             "now_hours": now,
             "hours": hours.round(4).tolist(),
-            "matched": band(posterior.predictor.bank, posterior.take(wear.exposure), posterior.take(wear.usage_rates)),
+            "matched": matched,
             "table": band(wear.bank, wear.exposure, wear.usage_rates),
             "degraded": float(np.median(mechanism.degraded.draws)),
             "failed": float(np.median(mechanism.failed.draws)),
-            "readings": readings[:: math.ceil(len(readings) / _MAX_READINGS) or 1],
+            "readings": readings[:: -math.ceil(len(readings) / _MAX_READINGS) or -1][::-1],  # The latest is kept.
         }

@@ -4,10 +4,11 @@ import { attempt, card, el, field, form, href, link, note, numberInput, put, ref
 import { noVehicles } from "./fleet.js";
 import { INK, draw, line, plotArea } from "./plots.js";
 import { firstToSee, recordCard } from "./records.js";
-import { badge, basisTag, capital, figure, life, percent, shareBar, spaced, when } from "./words.js";
+import { badge, capital, figure, life, percent, restsOn, shareBar, spaced, when } from "./words.js";
 
 const POLICIES = { plan: "This plan", fixed_interval: "Fixed-interval service", run_to_failure: "Run to failure" };
 const SHOWN = 6;
+const SCHEDULE_DIGITS = 6; // A schedule is no estimate, and the plan’s notes give it in full.
 
 const factorOptions = (factors) => factors.map(({ name, unit }) => [name, `${capital(spaced(name))}${unit ? ` (${unit})` : ""}`]);
 
@@ -16,7 +17,7 @@ function gainsCard(id) {
     const { gains } = await get(["vehicles", id, "maintenance"], values);
     const useful = gains.parts.filter((part) => part.total_gain >= 1e-4).slice(0, SHOWN);
     const best = Math.max(...useful.map((part) => part.total_gain_per_cost));
-    const rows = useful.map((part) => [part.part, percent(part.fault_probability), percent(part.total_risk_if_new), figure(part.cost, 3), shareBar(part.total_gain_per_cost / best), basisTag(part.basis)]);
+    const rows = useful.map((part) => [part.part, percent(part.fault_probability), percent(part.total_risk_if_new), figure(part.cost, 3), shareBar(part.total_gain_per_cost / best), restsOn(part)]);
     return [el("p", {}, `If nothing is repaired, the chance of a failure within ${figure(gains.horizon_hours, 3)} h is ${percent(gains.total_risk)}. By wear alone it is ${percent(1 - gains.reliability)}.`),
       rows.length ? table(["Renew", "Has a fault", "Risk if new", "Cost", "Gain for the cost", "Rests on"], rows) : note("No renewal would make a difference that soon.")];
   }
@@ -28,7 +29,7 @@ function whatIfCard(id, factors, usualHours) {
   async function ask(values) {
     const stated = [1, 2].filter((n) => values[`factor${n}`] && values[`value${n}`]).map((n) => [values[`factor${n}`], values[`value${n}`]]);
     const mission = await get(["vehicles", id, "what-if"], { hours: values.hours ?? usualHours, ...Object.fromEntries(stated) });
-    const rows = mission.parts.slice(0, 3).map((part) => [part.part, percent(part.total_risk), life({ ...part, rul_hours: part.rul_hours_after }), basisTag(part.basis)]);
+    const rows = mission.parts.slice(0, 3).map((part) => [part.part, percent(part.total_risk), life({ ...part, rul_hours: part.rul_hours_after }), restsOn(part)]);
     return [el("p", {}, `Risk in ${figure(mission.hours, 3)} h, from any cause: `, el("strong", {}, percent(mission.total_risk)), stated.length > 0 && `, against ${percent(mission.usual_total_risk)} as it usually flies`, "."),
       mission.beyond_table.length > 0 && el("p", { class: "error" }, `Beyond the table, so the risk is understated: ${mission.beyond_table.map(spaced).join(", ")}.`),
       table(["Part", "Risk", "Life afterwards", "Rests on"], rows)];
@@ -39,11 +40,11 @@ function whatIfCard(id, factors, usualHours) {
 function planCard(id) {
   async function plan({ risk, ...rest }) {
     const found = await get(["vehicles", id, "plan"], { ...rest, risk_limit: (risk ?? 1) / 100 });
-    const name = (policy) => `${POLICIES[policy.name]}${policy.name === "fixed_interval" ? `, every ${figure(found.interval_hours)} h` : ""}`;
+    const name = (policy) => `${POLICIES[policy.name]}${policy.name === "fixed_interval" ? `, every ${figure(found.interval_hours, SCHEDULE_DIGITS)} h` : ""}`;
     const policies = found.policies.map((policy) => [name(policy), figure(policy.expected_cost), figure(policy.expected_failures), percent(policy.worst_flight_risk)]);
     const again = (step) => found.replacements.filter((other) => other.part === step.part);
     const steps = found.replacements.filter((step) => again(step)[0] === step).map((step) =>
-      [step.at_hours > 0 ? `in ${figure(step.at_hours)} h` : "now", step.part, again(step).length, figure(step.cost, 3), basisTag(step.basis)]);
+      [step.at_hours > 0 ? `in ${figure(step.at_hours, SCHEDULE_DIGITS)} h` : "now", step.part, again(step).length, figure(step.cost, 3), restsOn(step)]);
     return [el("div", { class: "two" },
       el("div", {}, steps.length ? table(["First", "Replace", "Times", "Cost each", "Rests on"], steps) : el("p", {}, "Nothing needs replacing in that time.")),
       table(["Policy", "Expected cost", "Failures", "Worst flight"], policies)), found.notes.map((text) => note(text))];

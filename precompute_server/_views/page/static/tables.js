@@ -9,6 +9,15 @@ function validation({ verdict, parts, gain, gain_error: error } = {}) {
   return note(`On ${parts} held-out parts its log-likelihood is ${figure(Math.abs(gain))} ± ${figure(error)} ${gain < 0 ? "lower" : "higher"} than that of the table in use.`);
 }
 
+/** Older proposals have no diagnosis. */
+function faultRates(diagnosis, held) {
+  if (!diagnosis?.figures?.length) return null;
+  const { figures, evidence } = diagnosis, moved = figures.filter((each) => each.moved), others = figures.length - moved.length;
+  return [el("p", {}, `Faults and tests, from ${evidence.flights} flights of ${evidence.vehicles} vehicles:`),
+    moved.length > 0 && el("ul", {}, moved.map((each) => el("li", {}, each.sentence))),
+    others > 0 && note(`${moved.length ? "The other" : "The"} rates (${others}) ${held ? "are" : "were updated"} within chance of the table in use.`)];
+}
+
 function proposal(each, act, canSign) {
   const findings = each.report.findings, telling = findings.filter((finding) => finding.shipped !== false);
   const decide = (decision, label, style) => el("button", { class: style, disabled: !canSign && decision === "approve",
@@ -19,6 +28,7 @@ function proposal(each, act, canSign) {
     telling.length > 0 && el("ul", {}, telling.map((finding) => el("li", {}, finding.sentence))),
     findings.length > telling.length && note(`${findings.length - telling.length} mechanisms were left as they are.`),
     validation(each.report.validation),
+    faultRates(each.report.diagnosis, each.status === "held"),
     each.status === "waiting" && el("div", { class: "row" }, decide("approve", "Approve and push", "primary"), decide("reject", "Reject")));
 }
 

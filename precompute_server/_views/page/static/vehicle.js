@@ -4,7 +4,7 @@ import { get } from "./api.js";
 import { card, el, facts, href, link, note, put, refresh, select, table } from "./dom.js";
 import { heard, reason } from "./fleet.js";
 import { AMBER, GREY, INK, RED, band, draw, line, plotArea, rule } from "./plots.js";
-import { badge, basisOf, capital, causeRow, figure, flightRisk, life, lifeBar, percent, restsOn, short, spaced } from "./words.js";
+import { badge, basisOf, capital, causeRow, figure, flightRisk, isFaulty, life, lifeBar, percent, restsOn, short, spaced, withError } from "./words.js";
 
 const QUANTITIES = { resistance_ohm: "Resistance", power_coefficient: "Power for its rpm", power_share: "Power share", vibration: "Vibration",
   capacity_ah: "Capacity", thrust_coefficient: "Thrust for its rpm", heating_c_a: "Heating for its load", wiring_ohm: "Resistance",
@@ -20,9 +20,13 @@ function summary(vehicle) {
     vehicle.alarms.filter((alarm) => alarm.number !== vehicle.event).map((alarm) => el("p", {}, badge(alarm.severity), ` ${alarm.message} `, link(["event", alarm.number], "Details"))),
     facts([["Next flight’s risk", flightRisk(vehicle.flight_risk)], ["Due first", due ? [`${due.part} in `, life(due), " ", restsOn(due)] : "unknown"]]),
     vehicle.faults.length > 0 && el("div", { class: "faults" }, el("h3", {}, "Open faults"), vehicle.faults.map(causeRow)),
+    (vehicle.faults.length > 0 || vehicle.flight_risk?.wear_only === false)
+      && note("The risk and the chances of faults rest on the table’s fault rates, which are assumptions until the fleet has taught them."),
     note(`Heard ${heard(vehicle)} · ${figure(vehicle.flight_hours, 3)} flight hours · pack ${health?.pack ?? "with no id"} · table `, short(vehicle.table)),
     vehicle.liveness === "online" && off.length > 0 && note(`Not checked, for want of telemetry: ${off.map(spaced).join(", ")}.`));
 }
+
+const isAssumed = (part) => basisOf(part.basis) === "prior" && !isFaulty(part);
 
 /** The diagram and the lives. The fold of assumed lives is made once, so that it stays as the reader left it. */
 function partCards() {
@@ -35,14 +39,14 @@ function partCards() {
     // What was well when it was last heard is not known to be well now.
     const current = (part) => (vehicle.liveness !== "online" && part.state === "ok" ? { ...part, state: "unknown" } : part);
     const parts = Object.entries(vehicle.health?.components ?? {}).map(([name, part]) => [name, current(part)]).sort(([, a], [, b]) => a.rul_hours?.p50 - b.rul_hours?.p50);
-    const leads = ([name, part]) => basisOf(part.basis) !== "prior" || ["degraded", "critical"].includes(part.state)
+    const leads = ([name, part]) => !isAssumed(part) || ["degraded", "critical"].includes(part.state)
       || name === vehicle.due_first?.part || vehicle.faults.some((fault) => fault.part === name);
-    const rest = parts.filter((part) => !leads(part));
+    const rest = parts.filter((part) => !leads(part)), above = parts.filter(([, part]) => isAssumed(part)).length - rest.length;
     [frame.hidden, lives.hidden, fold.hidden] = [!parts.length, !parts.length, !rest.length];
     refresh(diagram, vehicle.health?.compact ? note("On its thin link it sends only the part that is due first, and those that are unwell.")
       : [note("A diagram: your frame may place its motors differently."), airframe(Object.fromEntries(parts)), el("div", { class: "row" }, ["ok", "degraded", "critical", "unknown"].map((state) => badge(state)))]);
     refresh(known, note(`Flight hours, with the 90 % interval, from ${vehicle.flight_risk?.wear_only ? "wear only" : "wear and open faults"}. “Fault” is the chance that the part has one now.`), lifeTable(parts.filter(leads)));
-    refresh(count, `Assumed lives (${rest.length}), which no measurement has moved yet`);
+    refresh(count, `Assumed lives (${rest.length + above}${above ? `, with ${above} listed above` : ""}), which no measurement has moved yet`);
     refresh(assumed, lifeTable(rest));
   }
   return { frame, lives, show };
@@ -52,8 +56,8 @@ const titled = ({ title, unit }) => (unit ? `${title}, ${unit}` : title);
 
 function readings(indicators) {
   const latest = ([part, points]) => {
-    const [, value, sd] = points.at(-1);
-    return el("span", { class: "reading" }, el("span", { class: "muted" }, `${part} `), figure(value, 3), sd > 0 && el("span", { class: "muted" }, ` ± ${figure(sd)}`));
+    const [, value, sd] = points.at(-1), [shown, error] = withError(value, sd);
+    return el("span", { class: "reading" }, el("span", { class: "muted" }, `${part} `), shown, error && el("span", { class: "muted" }, ` ± ${error}`));
   };
   return card("Measured in flight", note("The latest readings as flown, with one standard deviation. Each stands for a whole flight, so a fault that began late in one shows first in its alarm."),
     table(["Indicator", "Reading"], indicators.map((each) => [titled(each), Object.entries(each.parts).map(latest)])));
@@ -90,7 +94,7 @@ function drawTrajectory(area, match) {
   const traces = [
     ...(match.basis === "measured" ? [line("the table alone", hours, match.table.p50, 0, { color: GREY, dash: "dash" })] : []),
     ...band(match.basis === "measured" ? "matched trajectories" : "the table’s trajectories", hours, match.matched, match.basis),
-    ...points("flights, as flown", false, { color: INK, size: 5 }),
+    ...points("flights, at reference conditions", false, { color: INK, size: 5 }),
     ...points("inspections", true, { color: AMBER, size: 10, symbol: "diamond" }),
   ];
   const levels = [match.matched.p50[0], failed, ...readings.map((reading) => reading.value)];

@@ -36,6 +36,14 @@ export function figure(value, digits = 2) {
   return value >= NO_LIMIT ? "∞" : value.toLocaleString("en", { maximumSignificantDigits: digits });
 }
 
+/** A reading and its error, both rounded to the error's first digit, or to its second if the first is 1 or 2. */
+export function withError(value, sd) {
+  if (!isNumber(value) || !(sd > 0 && sd < NO_LIMIT)) return [figure(value, 3)];
+  const place = Math.max(Math.floor(Math.log10(sd / 3)), -12), digits = Math.max(-place, 0);
+  return [value, sd].map((each) => (Math.round(each / 10 ** place) * 10 ** place + 0) // Adding zero clears a negative zero.
+    .toLocaleString("en", { minimumFractionDigits: digits, maximumFractionDigits: digits }));
+}
+
 export function percent(chance) {
   if (!isNumber(chance)) return "?";
   return chance < 1e-4 ? "< 0.01 %" : chance > 0.99 ? "> 99 %" : `${figure((100 + 1e-9) * chance)} %`; // A half goes up.
