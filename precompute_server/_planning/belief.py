@@ -8,8 +8,6 @@ from collections.abc import Collection, Mapping
 from statistics import harmonic_mean
 from typing import Any
 
-from scipy.optimize import brentq
-
 from edge_agent._diagnosis.model import table_model
 from edge_agent._diagnosis.risk import Risks, risks
 from edge_agent._prognostics.wear import WearState
@@ -115,7 +113,13 @@ class Belief:
         def excess(scale: float) -> float:
             return risks(usual, self._model, self.open_faults + scaled(scale), self.usual_hours).vehicle - total_risk
 
-        return scaled(brentq(excess, *_SCALES) if excess(_SCALES[0]) * excess(_SCALES[1]) < 0 else 1)
+        low, high = _SCALES
+        if not excess(low) > 0 > excess(high):
+            return scaled(1)
+        for _ in range(24):  # A longer life is a lower risk. `maintain` must run without SciPy.
+            middle = math.sqrt(low * high)
+            low, high = (middle, high) if excess(middle) > 0 else (low, middle)
+        return scaled(middle)
 
     def _typical_life(self, part: str) -> float | None:
         """Over its kinds of fault that are not listed, by how often each begins. With none, the rest was rounding."""
