@@ -185,7 +185,9 @@ def check_plain() -> None:
     asks_for("logs", "edge-agent replay log.bin")
     asks_for("logs", "edge-agent replay log.ulg")
     asks_for("causal", "ground-station structure records.csv")
-    for name in sorted(COMMANDS.keys() - {"structure"} - light):
+    Path("model.toml").write_text('extends = "quadcopter"\n')
+    asks_for("ground", "ground-station build model.toml -o built.sqlite")
+    for name in sorted(COMMANDS.keys() - {"structure", "build"} - light):
         asks_for("ground", f"ground-station {name}")
 
 
